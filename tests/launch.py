@@ -1,0 +1,51 @@
+"""Starting Python programs on a number of ranks, always with a time-out."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+# Copied before MPI starts: a child that inherits its variables takes itself for part of this job.
+ENVIRONMENT = {**os.environ, "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT["OMPI_MCA_rmaps_base_oversubscribe"] = ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"
+ENVIRONMENT["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+ENVIRONMENT["OMPI_MCA_hwloc_base_binding_policy"] = "none"
+if os.geteuid() == 0:
+    ENVIRONMENT["OMPI_ALLOW_RUN_AS_ROOT"] = ENVIRONMENT["OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"] = "1"
+
+
+def start(*arguments, ranks=1, cwd=None, env=None):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env={**ENVIRONMENT, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout):
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        try:
+            output, _ = process.communicate(timeout=10)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            output = ""
+        return subprocess.CompletedProcess(process.args, 124, f"{output}\ntimed out after {timeout} s")
+    return subprocess.CompletedProcess(process.args, process.returncode, output)
+
+
+def run(*arguments, ranks=1, cwd=None, env=None, timeout=240, check=True):
+    """Run `python arguments`. The result's stdout holds stderr too."""
+    result = finish(start(*arguments, ranks=ranks, cwd=cwd, env=env), timeout)
+    assert not check or result.returncode == 0, result.stdout
+    return result

@@ -1,0 +1,227 @@
+"""A uniform grid on a box, distributed as a DMDA."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from .._support.checks import is_number, real_array, real_number, require_finite, whole_number
+from .._support.collective import failing_together, require_agreement
+from .._support.memory import require_memory
+from .._support.petsc import PETSc, as_communicator, release_dropped, require_real_double, same_ranks
+from .._transforms.layout import Layout, box_slices
+from .dmda import checked_layout_of, create_dmda, require_partition
+from .domain import restrict_to_domain
+from .exterior import ExteriorLike, as_exterior
+from .field import Field
+from .nodes import Array, Nodes
+
+Bounds = tuple[tuple[float, float], ...]
+Domain = Callable[..., Any] | ArrayLike | None
+# A number, a function of the coordinates, a Field, a Vec or an array.
+Value = Any
+
+BYTES_FOR_EACH_NODE = 120
+ROUNDING = 1e-10
+
+
+class Grid:
+    """The interior nodes of a uniform grid on a box in 1, 2 or 3 dimensions. Collective.
+
+    Args:
+        bounds: (lower, upper) for each axis, x first.
+        cells: the number of cells on the longest side. A shorter side takes the fewest cells of the
+            same size that cover it. One number for each axis gives spacings that may differ.
+        comm: an mpi4py or PETSc communicator; PETSc's world by default.
+        domain: a function that is negative inside the domain, or a boolean array of `shape`.
+            The whole box by default.
+    """
+
+    def __init__(self, bounds: ArrayLike, cells: int | Sequence[int], comm: Any = None, domain: Domain = None) -> None:
+        require_real_double()
+        comm = as_communicator(comm)
+        with failing_together(comm):
+            box = _checked_bounds(bounds)
+            shape, spacing = _divide(box, cells)
+        require_agreement(comm, bounds=box, cells=shape, domain=domain is None)
+        _require_room(comm, shape)
+        release_dropped(comm)
+        layout = Layout.balanced(comm, shape[::-1])
+        self._set_up(layout, box, spacing, create_dmda(layout), domain)
+
+    @classmethod
+    def from_dmda(cls, da: Any, bounds: ArrayLike, domain: Domain = None) -> Grid:
+        """A grid on your own DMDA, in its partition. Its nodes are the interior nodes of `bounds`."""
+        require_real_double()
+        layout = checked_layout_of(da)
+        with failing_together(layout.comm):
+            box = _checked_bounds(bounds)
+            if len(box) != len(layout.shape):
+                raise ValueError(f"bounds has {len(box)} axes, but da has {len(layout.shape)}")
+            _, spacing = _divide(box, [nodes + 1 for nodes in layout.shape[::-1]])
+        require_agreement(layout.comm, bounds=box, domain=domain is None)
+        _require_room(layout.comm, layout.shape[::-1])
+        grid = cls.__new__(cls)
+        grid._set_up(layout, box, spacing, da, domain)
+        return grid
+
+    def _set_up(self, layout: Layout, bounds: Bounds, spacing: Sequence[float], dm: Any, domain: Domain) -> None:
+        self._nodes = Nodes(layout, bounds[::-1], spacing[::-1], dm)
+        if domain is not None:
+            restrict_to_domain(self._nodes, domain)
+
+    def __repr__(self) -> str:
+        domain = "" if self._nodes.inside is None else ", with a domain"
+        return f"<Grid of {' x '.join(map(str, self.shape))} nodes in {list(self.bounds)}{domain}>"
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def bounds(self) -> Bounds:
+        """(lower, upper) by axis, x first."""
+        return self._nodes.bounds[::-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of interior nodes by axis, x first."""
+        return self._nodes.layout.shape[::-1]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between nodes by axis, x first."""
+        return self._nodes.spacing[::-1]
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The 1D coordinates of the interior nodes by axis, x first."""
+        return tuple(axis.ravel() for axis in self._nodes.mesh([range(n) for n in self._nodes.layout.shape]))
+
+    @property
+    def owned(self) -> tuple[slice, ...]:
+        """This rank's part of an array of `shape`."""
+        return box_slices(self._nodes.box)[::-1]
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The mpi4py communicator."""
+        return self._nodes.comm
+
+    @property
+    def dm(self) -> Any:
+        """The DMDA of the interior nodes. A grid too small to give each rank a node has none."""
+        if self._nodes.dm is None:
+            raise ValueError(
+                f"a DMDA cannot spread {self.shape} nodes over {self.comm.size} ranks, so this grid has no dm; "
+                "everything else works on it"
+            )
+        return self._nodes.dm
+
+    def field(self, value: Value, exterior: ExteriorLike = 0.0) -> Field:
+        """A new Field. Collective.
+
+        Args:
+            value: a number, a broadcasting f(x[, y[, z]]), a Field, a Vec or an array of `shape`.
+                It is copied.
+            exterior: the value outside the domain: a number, a function or an `Exterior`.
+        """
+        with failing_together(self.comm):
+            data = as_exterior(exterior)
+        require_agreement(self.comm, exterior=data if is_number(data) else "a function")
+        values = self._values("value", value)
+        result = Field(self, self._nodes.new_vec(), data)
+        self._nodes.write(result.vec)[...] = values
+        return result._fill_outside()
+
+    def _values(self, name: str, value: Value) -> Array:
+        """Collective. This rank's values in storage order, zero outside the domain. May be a view."""
+        nodes = self._nodes
+        if callable(value):
+            return nodes.sampled(name, value, needed=nodes.inside)
+        with failing_together(self.comm):
+            values = self._given_values(name, value)
+            require_finite(name, values, nodes.inside)
+        return values if nodes.inside is None else np.where(nodes.inside, values, 0.0)
+
+    def _given_values(self, name: str, value: Value) -> Array:
+        nodes = self._nodes
+        if isinstance(value, Field):
+            self._require_same(value.grid, name)
+            return nodes.read(value.vec)
+        if isinstance(value, PETSc.Vec):
+            if value.getSizes() != nodes.sizes or not same_ranks(value.getComm().tompi4py(), self.comm):
+                raise ValueError(
+                    f"{name} is a Vec of (local, global) sizes {value.getSizes()} on {value.getComm().size} rank(s), "
+                    f"but the grid needs {nodes.sizes} on its own {self.comm.size}"
+                )
+            require_partition(name, value, nodes.layout)
+            return nodes.read(value)
+        array = real_array(name, value)
+        if array.ndim == 0:
+            return np.broadcast_to(array, nodes.local_shape)
+        if array.shape != self.shape:
+            hint = ""
+            if array.shape == tuple(length + 2 for length in self.shape):
+                hint = f". It seems to include the boundary nodes: pass array[{', '.join(['1:-1'] * self.dim)}]"
+            raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {self.shape}{hint}")
+        if nodes.inside is None:
+            require_finite(name, array)
+        return array[self.owned].T
+
+    def _require_same(self, other: Grid, name: str) -> None:
+        """Grids built separately will do, if their nodes, domain and partition are the same."""
+        mine, theirs = ((n.bounds, n.spacing, n.layout.cuts, n.domain_digest) for n in (self._nodes, other._nodes))
+        if mine != theirs or not same_ranks(self.comm, other.comm):
+            raise ValueError(
+                f"{name} is on a different grid: {other!r}, not {self!r}. "
+                "The nodes, the domain, the communicator and the partition must all agree."
+            )
+
+
+def _checked_bounds(bounds: ArrayLike) -> Bounds:
+    array = real_array("bounds", bounds)
+    pairs = np.atleast_2d(array)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
+        raise ValueError(f"bounds must be a (lower, upper) pair for each of 1, 2 or 3 axes, got {bounds!r}")
+    box = tuple((real_number("bounds", lower), real_number("bounds", upper)) for lower, upper in pairs)
+    if not all(0 < upper - lower < math.inf for lower, upper in box):
+        raise ValueError(f"bounds must have lower < upper on every axis, got {list(box)}")
+    return box
+
+
+def _divide(bounds: Bounds, cells: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The number of interior nodes and the spacing, by axis."""
+    sides = [upper - lower for lower, upper in bounds]
+    if np.ndim(cells):
+        if len(cells) != len(sides):
+            raise ValueError(f"cells must be one number, or one for each of the {len(sides)} axes, got {cells!r}")
+        counts = [whole_number("cells", count, 2) for count in cells]
+        spacing = [side / count for side, count in zip(sides, counts, strict=True)]
+        if max(spacing) <= min(spacing) * (1 + ROUNDING):
+            spacing = [spacing[sides.index(max(sides))]] * len(sides)
+    else:
+        spacing = [max(sides) / whole_number("cells", cells, 2)] * len(sides)
+        counts = [int(cells) if side == max(sides) else math.ceil(side / spacing[0] * (1 - ROUNDING)) for side in sides]
+        if min(counts) < 2:
+            raise ValueError(
+                f"cells={cells} leaves no interior node on the side of length {min(sides):g}: use more cells"
+            )
+    return tuple(count - 1 for count in counts), tuple(spacing)
+
+
+def _require_room(comm: MPI.Intracomm, shape: Sequence[int]) -> None:
+    unknowns, index = math.prod(shape), np.iinfo(PETSc.IntType)
+    if unknowns > index.max:
+        raise ValueError(
+            f"cells gives {unknowns} unknowns, too large for this PETSc's {index.bits}-bit index type. "
+            "Use fewer cells, or a PETSc configured with --with-64-bit-indices."
+        )
+    what = f"cells gives {unknowns} unknowns. A grid that large"
+    require_memory(comm, BYTES_FOR_EACH_NODE * unknowns, what, "Use fewer cells, or more nodes.")

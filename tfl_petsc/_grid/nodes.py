@@ -1,0 +1,111 @@
+"""One rank's view of a grid: its nodes, their coordinates and their storage.
+
+Arrays and per-axis tuples here are in storage order, [z, y, x]. Users' functions get x first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.checks import real_array, require_finite
+from .._support.collective import failing_together
+from .._support.petsc import PETSc, release_dropped
+from .._transforms.layout import Box, Layout, box_slices
+
+Array = NDArray[Any]
+Plan = TypeVar("Plan")
+PLANS_KEPT = 8
+
+
+def widened(box: Box, by: int = 1) -> Box:
+    return tuple(range(axis.start - by, axis.stop + by) for axis in box)
+
+
+def evaluated(name: str, function: Callable[..., Any], coordinates: Sequence[Array]) -> Array:
+    """A user's function of x[, y[, z]], broadcast to the points. Local: it may raise on one rank."""
+    shape = np.broadcast_shapes(*(axis.shape for axis in coordinates))
+    if 0 in shape:
+        return np.zeros(shape)
+    try:
+        # The function may be undefined at points that are not used; those that are get checked.
+        with np.errstate(all="ignore"):
+            result = function(*(axis.copy() for axis in coordinates))
+    except Exception as error:
+        error.add_note(f"(in {name}, which is called with {len(coordinates)} NumPy array(s) of coordinates)")
+        raise
+    values = real_array(f"the result of {name}", result)
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(f"{name} returned shape {values.shape} for coordinates of shape {shape}") from None
+
+
+class Nodes:
+    """The interior nodes that this rank owns. `inside` marks those in the domain, if there is one."""
+
+    def __init__(
+        self, layout: Layout, bounds: Sequence[tuple[float, float]], spacing: Sequence[float], dm: Any
+    ) -> None:
+        self.layout, self.comm, self.dm = layout, layout.comm, dm
+        self.bounds, self.spacing = tuple(bounds), tuple(spacing)
+        self.box, self.local_shape = layout.box, layout.local_shape
+        self.sizes = (int(np.prod(self.local_shape)), int(np.prod(layout.shape)))
+        self.inside: NDArray[np.bool_] | None = None
+        self.inside_with_halo: NDArray[np.bool_] | None = None
+        self.level_set: Callable[..., Any] | None = None
+        self.domain_digest = 0
+        self._plans: dict[Hashable, Any] = {}
+
+    def new_vec(self) -> Any:
+        release_dropped(self.comm)
+        return self.dm.createGlobalVec() if self.dm else PETSc.Vec().createMPI(self.sizes, comm=self.comm)
+
+    def read(self, vec: Any) -> Array:
+        return vec.array_r.reshape(self.local_shape)
+
+    def write(self, vec: Any) -> Array:
+        return vec.array.reshape(self.local_shape)
+
+    def positions(self, axis: int, indices: Any) -> Array:
+        """Index -1 is the lower boundary; indices need not be whole."""
+        return self.bounds[axis][0] + self.spacing[axis] * (np.asarray(indices) + 1.0)
+
+    def mesh(self, indices: Sequence[Any] | None = None) -> tuple[Array, ...]:
+        """Broadcasting coordinates, x first, of the owned nodes or of other indices by axis."""
+        indices = self.box if indices is None else indices
+        arrays = [np.arange(i.start, i.stop) if isinstance(i, range) else i for i in indices]
+        return np.ix_(*[self.positions(axis, array) for axis, array in enumerate(arrays)][::-1])
+
+    def sampled(
+        self, name: str, function: Callable[..., Any], indices: Sequence[Any] | None = None, needed: Array | None = None
+    ) -> Array:
+        """Collective. The function on `mesh(indices)`, finite where `needed` and zero elsewhere."""
+        with failing_together(self.comm):
+            values = evaluated(name, function, self.mesh(indices)).T
+            require_finite(name, values, needed)
+        return values if needed is None else np.where(needed, values, 0.0)
+
+    def in_box(self, box: Box) -> NDArray[np.bool_]:
+        """Which nodes of `box` are interior nodes of the grid."""
+        result = np.ones((), bool)
+        for axis, length in zip(box, self.layout.shape, strict=True):
+            index = np.arange(axis.start, axis.stop)
+            result = np.logical_and.outer(result, (index >= 0) & (index < length))
+        return result
+
+    def in_domain(self, box: Box) -> NDArray[np.bool_]:
+        """Which nodes are unknowns, for a box at most one node away from the owned one."""
+        if self.inside_with_halo is None:
+            return self.in_box(box)
+        return self.inside_with_halo[box_slices(box, widened(self.box))]
+
+    def shared_plan(self, key: Hashable, build: Callable[[], Plan]) -> Plan:
+        """Collective. Eviction goes by use, never by garbage collection, so all ranks build together."""
+        self._plans[key] = self._plans.pop(key) if key in self._plans else build()
+        if len(self._plans) > PLANS_KEPT:
+            del self._plans[next(iter(self._plans))]
+        return self._plans[key]

@@ -1,0 +1,132 @@
+"""The tempered fractional Laplacian."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from .._grid.grid import Grid
+from .._stencils.duo_zhang import DuoZhangStencil
+from .._stencils.high_order import HighOrderStencil
+from .._stencils.kernel import Kernel, Stencil, duo_zhang_constant, fractional_constant
+from .._support.checks import instance, non_negative_number, positive_number, real_number
+from .._support.collective import failing_together, require_agreement
+from .operator import Operator
+from .terms import NonlocalTerm
+
+ORDERS = (2, 4, 6, 8)
+# Past this lam * h the whole kernel lies within a millionth of a cell.
+STRONGEST_TEMPERING = 1e6
+
+
+class TemperedLaplacian(Operator):
+    """L u(x) = c P.V. integral of (u(x) - u(y)) exp(-lam |x - y|) / |x - y|^(d + alpha) dy. Collective.
+
+    Args:
+        grid: the grid.
+        alpha: the order, in (0, 2).
+        lam: the tempering rate, 0 or more.
+        gamma: the splitting parameter of the paper's scheme, in (alpha, 2]. Only 2 gives second order.
+        normalization: the constant c. "duo-zhang", the default, is the paper's: it jumps at lam = 0
+            and at alpha = 1, and warns near there unless named. "fractional" is the lam = 0 constant
+            for every lam: use it to sweep or fit. Or a positive number.
+        order: None for the paper's scheme, which needs equal spacings; or 2, 4, 6 or 8 for the schemes
+            built from the symbol, which pay only where the solution is smooth across the boundary.
+        boundary_correction: add a diagonal that resolves the dist^(alpha/2) layer at the boundary.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        alpha: float,
+        lam: float = 0.0,
+        gamma: float = 2.0,
+        normalization: str | float | None = None,
+        order: int | None = None,
+        boundary_correction: bool = False,
+    ) -> None:
+        instance("grid", grid, Grid)
+        with failing_together(grid.comm):
+            alpha = real_number("alpha", alpha, "between 0 and 2, exclusive", lambda a: 0 < a < 2)
+            lam = non_negative_number("lam", lam)
+            real_number(
+                "lam",
+                lam,
+                f"at most {STRONGEST_TEMPERING:g} / spacing",
+                lambda v: v * max(grid.spacing) <= STRONGEST_TEMPERING,
+            )
+            gamma = real_number("gamma", gamma, f"above alpha = {alpha} and at most 2", lambda g: alpha < g <= 2)
+            if not isinstance(boundary_correction, bool | np.bool_):
+                raise TypeError(f"boundary_correction must be True or False, got {boundary_correction!r}")
+            self._kernel = Kernel(grid.dim, alpha, lam, _constant(grid.dim, alpha, lam, normalization))
+            stencil = _stencil(grid, self._kernel, gamma, order)
+        require_agreement(
+            grid.comm,
+            alpha=alpha,
+            lam=lam,
+            gamma=gamma,
+            normalization=self.constant,
+            order=order,
+            boundary_correction=boundary_correction,
+        )
+        if normalization is None and grid.comm.rank == 0:
+            _warn_near_a_jump(grid, self._kernel)
+        settings = [f"alpha={alpha!r}", f"lam={lam!r}", f"gamma={gamma!r}" if order is None else f"order={int(order)}"]
+        settings += [f"normalization={self.constant:.13g}"] + ["boundary_correction=True"] * bool(boundary_correction)
+        description = f"TemperedLaplacian({', '.join(settings)})"
+        super().__init__(
+            grid, [(1.0, NonlocalTerm(grid._nodes, self._kernel, stencil, boundary_correction, description))]
+        )
+
+    @property
+    def alpha(self) -> float:
+        """The order of the operator."""
+        return self._kernel.alpha
+
+    @property
+    def lam(self) -> float:
+        """The tempering rate."""
+        return self._kernel.lam
+
+    @property
+    def constant(self) -> float:
+        """The constant c in front of the integral."""
+        return self._kernel.constant
+
+
+def _constant(dim: int, alpha: float, lam: float, normalization: str | float | None) -> float:
+    if normalization is None or normalization == "duo-zhang":
+        return duo_zhang_constant(dim, alpha, lam)
+    if normalization == "fractional":
+        return fractional_constant(dim, alpha)
+    if isinstance(normalization, str):
+        raise ValueError(f"normalization must be 'duo-zhang', 'fractional' or a positive number, got {normalization!r}")
+    return positive_number("normalization", normalization)
+
+
+def _stencil(grid: Grid, kernel: Kernel, gamma: float, order: int | None) -> Stencil:
+    if order is None:
+        if len(set(grid.spacing)) > 1:
+            raise ValueError(
+                f"grid has unequal spacings {grid.spacing}, and the paper's scheme is second order only on equal ones, "
+                "where its first-cell errors cancel. Make them equal, or pass order=2."
+            )
+        return DuoZhangStencil(kernel, grid.spacing[0], max(grid.shape) + 1, gamma)
+    if order not in ORDERS:
+        raise ValueError(f"order must be 2, 4, 6, 8, or None for the paper's scheme, got {order!r}")
+    if gamma != 2:
+        raise ValueError("gamma belongs to the paper's scheme, and cannot be combined with order")
+    return HighOrderStencil(kernel, grid._nodes.spacing, int(order))
+
+
+def _warn_near_a_jump(grid: Grid, kernel: Kernel) -> None:
+    size = max(upper - lower for lower, upper in grid.bounds)
+    if kernel.lam and kernel.alpha != 1 and (kernel.lam * size < 1e-3 or abs(kernel.alpha - 1) < 0.02):
+        limit = "alpha = 1" if abs(kernel.alpha - 1) < 0.02 else "lam = 0"
+        warnings.warn(
+            f"The paper's constant jumps at {limit}: it is {fractional_constant(kernel.dim, kernel.alpha):.3g} there and "
+            f"{kernel.constant:.3g} here. Pass normalization='fractional' for a constant that is continuous, "
+            "or normalization='duo-zhang' to keep the paper's without this warning.",
+            stacklevel=3,
+        )

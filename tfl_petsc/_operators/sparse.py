@@ -1,0 +1,73 @@
+"""Assembled matrices from couplings between nodes a few steps apart."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._grid.nodes import Array, Nodes
+from .._support.petsc import PETSc
+from .._transforms.layout import Box, box_slices
+
+Offset = tuple[int, ...]
+Couplings = Mapping[Offset, Array | float]
+
+
+def shifted(box: Box, offset: Offset) -> Box:
+    return tuple(range(axis.start + step, axis.stop + step) for axis, step in zip(box, offset, strict=True))
+
+
+def unit_offset(dim: int, axis: int, step: int) -> Offset:
+    return tuple(step if other == axis else 0 for other in range(dim))
+
+
+def assemble(nodes: Nodes, couplings: Couplings) -> Any:
+    """An AIJ matrix in the grid's numbering. Couplings to nodes beyond the box are dropped."""
+    offsets = sorted(couplings)
+    reach = max(max(map(abs, offset)) for offset in offsets)
+    halo = tuple(range(axis.start - reach, axis.stop + reach) for axis in nodes.box)
+    clipped = [np.clip(np.arange(a.start, a.stop), 0, n - 1) for a, n in zip(halo, nodes.layout.shape, strict=True)]
+    numbers = np.where(nodes.in_box(halo), nodes.layout.numbering(np.ix_(*clipped)), -1).astype(PETSc.IntType)
+    columns = np.stack([numbers[box_slices(shifted(nodes.box, offset), halo)] for offset in offsets], axis=-1)
+    values = np.stack([np.broadcast_to(couplings[offset], nodes.local_shape) for offset in offsets], axis=-1)
+    present = columns >= 0
+    row_starts = np.zeros(nodes.sizes[0] + 1, PETSc.IntType)
+    np.cumsum(present.sum(axis=-1), out=row_starts[1:])
+    matrix = PETSc.Mat().createAIJ(
+        (nodes.sizes, nodes.sizes), csr=(row_starts, columns[present], values[present].astype(float)), comm=nodes.comm
+    )
+    matrix.assemble()
+    return matrix
+
+
+def diagonal_matrix(nodes: Nodes, values: Array | float) -> Any:
+    return assemble(nodes, {(0,) * len(nodes.box): values})
+
+
+def confine(nodes: Nodes, matrix: Any) -> None:
+    """Zero the rows and columns of the nodes outside the domain."""
+    if nodes.inside is not None:
+        mask = nodes.new_vec()
+        nodes.write(mask)[...] = nodes.inside
+        matrix.diagonalScale(mask, mask)
+
+
+def add_to(total: Any, weight: float, matrix: Any) -> Any:
+    """total + weight * matrix, in place; `total` may be None."""
+    if total is None:
+        total = matrix.copy()
+        total.scale(weight)
+    else:
+        total.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def diagonal_and_radius(nodes: Nodes, matrix: Any) -> tuple[Array, Array]:
+    """The centre and the radius of each row's Gershgorin disc."""
+    row_starts, _, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(nodes.sizes[0]), np.diff(row_starts))
+    magnitudes = np.bincount(rows, np.abs(values), nodes.sizes[0]).reshape(nodes.local_shape)
+    diagonal = nodes.read(matrix.getDiagonal()).copy()
+    return diagonal, magnitudes - np.abs(diagonal)

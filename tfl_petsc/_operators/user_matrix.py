@@ -1,0 +1,78 @@
+"""A user's assembled Mat as a term of an operator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._grid.dmda import require_partition
+from .._grid.exterior import ExteriorData, far_value
+from .._grid.field import Field
+from .._grid.grid import Grid
+from .._grid.nodes import Array, Nodes
+from .._support.checks import require_finite
+from .._support.collective import failing_together
+from .._support.petsc import PETSc, same_ranks
+from .sparse import confine, diagonal_and_radius, shifted, unit_offset
+from .terms import Coefficients, LocalTerm
+
+SYMMETRY_TOLERANCE = 1e-14
+
+
+class MatrixTerm(LocalTerm):
+    """A copy of the matrix, acting on the values at the grid's nodes as they are."""
+
+    def __init__(self, grid: Grid, matrix: Any) -> None:
+        nodes = grid._nodes
+        with failing_together(nodes.comm):
+            _check(nodes, matrix)
+        self.grid = grid
+        self.original = matrix.convert("aij", PETSc.Mat())
+        with failing_together(nodes.comm):
+            require_finite("the Mat", self.original.getValuesCSR()[2])
+        confined = self.original
+        if nodes.inside is not None:
+            confined = self.original.copy()
+            confine(nodes, confined)
+        size = confined.norm(PETSc.NormType.FROBENIUS)
+        skew = confined.transpose(PETSc.Mat())
+        skew.axpy(-1, confined, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        symmetric = skew.norm(PETSc.NormType.FROBENIUS) <= SYMMETRY_TOLERANCE * size
+        description = f"Mat(norm={size:.10g}, skew={skew.norm(PETSc.NormType.FROBENIUS) * (not symmetric):.10g})"
+        super().__init__(nodes, confined, _as_coefficients(nodes, self.original), symmetric, description)
+
+    def exterior_effect(self, exterior: ExteriorData) -> Array:
+        continued = Field(self.grid, self.nodes.new_vec(), exterior)
+        continued.vec.set(far_value(exterior))
+        result = self.nodes.new_vec()
+        self.original.mult(continued._fill_outside().vec, result)
+        return self.nodes.read(result).copy()
+
+
+def _check(nodes: Nodes, matrix: Any) -> None:
+    if not matrix or matrix.getType() in (None, "python", "shell") or not matrix.isAssembled():
+        raise ValueError("only an assembled Mat, with entries, can be added to an operator: call its assemble() first")
+    if not same_ranks(matrix.getComm().tompi4py(), nodes.comm):
+        raise ValueError("the Mat is on another communicator than the grid")
+    if matrix.getSizes() != (nodes.sizes, nodes.sizes):
+        raise ValueError(
+            f"the Mat has (local, global) sizes {matrix.getSizes()}, but the grid needs {nodes.sizes} "
+            "for rows and columns: make it with grid.dm.createMat()"
+        )
+    require_partition("the Mat", matrix, nodes.layout)
+
+
+def _as_coefficients(nodes: Nodes, matrix: Any) -> Coefficients:
+    """The diffusion and reaction that have the same Gershgorin discs."""
+    diagonal, radius = diagonal_and_radius(nodes, matrix)
+    dim = len(nodes.box)
+    neighbours = [(unit_offset(dim, axis, step), h**-2) for axis, h in enumerate(nodes.spacing) for step in (-1, 1)]
+    present = sum(nodes.in_box(shifted(nodes.box, offset)) * weight for offset, weight in neighbours)
+    every = sum(weight for _, weight in neighbours)
+    diffusivity = np.sign(diagonal) * radius / np.where(present, present, 1)
+    # Next to a wall the row's sum holds its boundary condition, which is no reaction.
+    at_wall = (present < every * (1 - 1e-12)) & (radius > 0)
+    rate = diagonal - diffusivity * every
+    rate[at_wall & (np.abs(rate) < np.abs(diffusivity) * every / 2)] = 0
+    return Coefficients(diffusivity, rate)

@@ -1,0 +1,1 @@
+"""Fast preconditioners, and the linear solver that uses them."""

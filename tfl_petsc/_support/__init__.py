@@ -1,0 +1,1 @@
+"""What every layer shares: starting PETSc, checking input, and failing on all ranks together."""

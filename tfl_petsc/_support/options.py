@@ -1,0 +1,74 @@
+"""Solver parameters, which stand in PETSc's options database only while a solver uses them."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from .petsc import PETSc
+
+Parameters = Mapping[str, Any]
+_OPTION_NAME = re.compile(r"[A-Za-z][\w.\-]*")
+
+
+def _flattened(parameters: Parameters, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in parameters.items():
+        name = prefix + key.lstrip("-") if isinstance(key, str) else ""
+        if not _OPTION_NAME.fullmatch(name):
+            raise ValueError(f"solver_parameters has the key {key!r}, which is not the name of a PETSc option")
+        if isinstance(value, Mapping):
+            yield from _flattened(value, name.rstrip("_") + "_")
+        else:
+            yield name, value
+
+
+class SolverOptions:
+    """The command line overrides the user's parameters, which override the defaults."""
+
+    def __init__(self, parameters: Parameters | None, prefix: str | None) -> None:
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise TypeError(f"solver_parameters must be a dictionary, got {type(parameters).__name__}")
+        if prefix is not None and not (isinstance(prefix, str) and (not prefix or _OPTION_NAME.fullmatch(prefix))):
+            raise ValueError(f"options_prefix must be a word that starts with a letter, got {prefix!r}")
+        self.prefix = prefix.rstrip("_") + "_" if prefix else ""
+        self.parameters = dict(_flattened(parameters or {}))
+        self.defaults: dict[str, Any] = {}
+        self._unread = set(self.parameters)
+
+    def __contains__(self, name: str) -> bool:
+        """Whether the user has set this option."""
+        return name in self.parameters or PETSc.Options().hasName(self.prefix + name)
+
+    def get(self, name: str) -> str | None:
+        with self.inserted():
+            return PETSc.Options().getString(self.prefix + name) if name in self or name in self.defaults else None
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        database = PETSc.Options()
+        everything = {**self.defaults, **self.parameters}
+        added = [name for name in everything if not database.hasName(self.prefix + name)]
+        self._unread.intersection_update(added)
+        for name in added:
+            database[self.prefix + name] = everything[name]
+        try:
+            yield
+        finally:
+            # Older releases of petsc4py cannot tell which options were read.
+            was_read = getattr(database, "used", lambda name: True)
+            self._unread = {name for name in self._unread if not was_read(self.prefix + name)}
+            for name in added:
+                database.delValue(self.prefix + name)
+
+    def warn_of_unread(self) -> None:
+        """Call after a solve, since inner solvers read their options late."""
+        names, self._unread = sorted(self._unread), set()
+        if names:
+            warnings.warn(
+                f"PETSc did not use these solver_parameters: {', '.join(names)}. "
+                "Each is misspelt, or does not apply to this solver.",
+                stacklevel=3,
+            )

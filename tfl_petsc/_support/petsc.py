@@ -1,0 +1,53 @@
+"""Starts PETSc with the command line, which `from petsc4py import PETSc` alone would drop."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import petsc4py
+
+# Does nothing if the user or Firedrake has started PETSc already.
+petsc4py.init(sys.argv)
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc as _PETSc  # noqa: E402
+
+# Typed as Any: the stubs differ between the supported releases of petsc4py.
+PETSc: Any = _PETSc
+
+
+def require_real_double() -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise RuntimeError(
+            f"tfl_petsc needs a real, double-precision PETSc, but this build has {np.dtype(PETSc.ScalarType)} "
+            "scalars. Configure PETSc with --with-scalar-type=real --with-precision=double."
+        )
+
+
+def as_communicator(comm: object) -> MPI.Intracomm:
+    if comm is None:
+        comm = PETSc.COMM_WORLD
+    if isinstance(comm, PETSc.Comm):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py or PETSc communicator, got {comm!r}")
+    return comm
+
+
+def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
+    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def release_dropped(comm: MPI.Comm) -> None:
+    """Collective. In parallel, petsc4py only queues the objects that Python drops."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name of a converged reason; where there are aliases, the fullest."""
+    return max(
+        (name for name, value in vars(reasons).items() if name.isupper() and value == code), key=len, default=str(code)
+    )

@@ -1,0 +1,97 @@
+"""Matrices that a fast transform diagonalises: circulants, and the tau algebra of the DST-I."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .fft import fast_length
+from .filter import SeparableFilter
+from .folded import ChirpTransform
+from .layout import Layout
+from .lines import Axis
+from .spectrum import cosine_sums
+
+Array = NDArray[Any]
+Taper = Callable[[Array, int], Array]
+# Up to this many cells, a transform of any length is cheap enough.
+ALWAYS_EXACT = 64
+
+
+def strang_taper(offsets: Array, nodes: int) -> Array:
+    return (1 + np.sign(nodes - 2 * offsets)) / 2
+
+
+def chan_taper(offsets: Array, nodes: int) -> Array:
+    return 1 - offsets / nodes
+
+
+class Diagonalisation:
+    """Applies functions of a matrix of the algebra, through the separable pipeline.
+
+    `angles` gives, for each axis of this rank's block of eigenvalues, their angles per node.
+    """
+
+    def __init__(self, layout: Layout, sine: bool, dtype: DTypeLike) -> None:
+        self.layout, self.dtype = layout, np.dtype(dtype)
+        self.periods = [_sine_period(nodes) if sine else nodes for nodes in layout.shape]
+        axes = [Axis(nodes, period, sine) for nodes, period in zip(layout.shape, self.periods, strict=True)]
+        self.filter = SeparableFilter(layout, axes, dtype)
+        self.modes = tuple(range(axis.start + sine, axis.stop + sine) for axis in self.filter.modes)
+        self.gain = math.prod(period / 4 if sine else period for period in self.periods)
+        self.angles = [
+            2 * np.pi / period * np.arange(axis.start, axis.stop)
+            for axis, period in zip(self.modes, self.periods[::-1], strict=True)
+        ]
+
+    def eigenvalues(self, kernel: Array, taper: Taper | None = None) -> Array:
+        """Those of the algebra's approximation to an even Toeplitz matrix."""
+        return cosine_sums(self.layout, kernel, self.periods, self.modes, taper)
+
+    def factor(self, eigenvalues: Array) -> Array:
+        """What `apply` takes to multiply by the matrix with these eigenvalues."""
+        return np.multiply(eigenvalues, 1 / self.gain, out=np.empty(eigenvalues.shape, self.dtype))
+
+    def apply(self, source: Array, target: Array, factor: Array) -> None:
+        self.filter.apply(source, target, factor)
+
+
+class ChirpDiagonalisation(Diagonalisation):
+    """The same for a 1D array spread over several ranks, where no rank holds the line."""
+
+    def __init__(self, layout: Layout, sine: bool) -> None:
+        self.layout, self.dtype, self.sine = layout, np.dtype(float), sine
+        (nodes,) = layout.shape
+        period = 2 * (nodes + 1) if sine else nodes
+        self.chirp = ChirpTransform(layout, period)
+        self.sums = self.chirp.sums(sine, sine)
+        self.gain = period / 4 if sine else period
+        modes = self.chirp.index + sine
+        self.angles = [2 * np.pi / period * np.minimum(modes, period - modes)]
+
+    def eigenvalues(self, kernel: Array, taper: Taper | None = None) -> Array:
+        offsets = self.chirp.index
+        weights = np.where(offsets, 2.0, 1.0) * (taper(offsets, self.layout.shape[0]) if taper else 1)
+        return self.chirp.sums(0, self.sine)(kernel * weights).real.copy()
+
+    def apply(self, source: Array, target: Array, factor: Array) -> None:
+        target[...] = self._transform(factor * self._transform(source))
+
+    def _transform(self, values: Array) -> Array:
+        """The DST-I or the Hartley transform: each is real, and its own inverse up to the gain."""
+        sums = self.sums(values)
+        return sums.imag if self.sine else sums.real - sums.imag
+
+
+def _sine_period(nodes: int) -> int:
+    return 2 * (nodes + 1 if nodes < ALWAYS_EXACT else fast_length(nodes + 1))
+
+
+def diagonalisation(layout: Layout, sine: bool, dtype: DTypeLike = np.float64) -> Diagonalisation:
+    if len(layout.shape) == 1 and layout.comm.size > 1:
+        return ChirpDiagonalisation(layout, sine)
+    return Diagonalisation(layout, sine, dtype)

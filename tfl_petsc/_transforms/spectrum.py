@@ -1,0 +1,67 @@
+"""Spectra of distributed kernels. These run once, at set-up, so they use SciPy's FFT unplanned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from .layout import Box, Layout
+from .redistribution import redistributed
+from .sweeps import even_slices
+
+LineTransform = Callable[[NDArray[Any]], NDArray[Any]]
+CHUNK_POINTS = 2**15
+
+
+def transform_each_axis(
+    layout: Layout, block: NDArray[Any], transforms: Sequence[LineTransform], modes: Box
+) -> NDArray[Any]:
+    """Apply a transform along each axis, and return the box `modes` of the result, with x first.
+
+    The transforms act on the rows of a 2D array.
+    """
+    for axis in reversed(range(block.ndim)):
+        lines = layout.with_whole_axis(axis)
+        block = _along(redistributed(layout.comm, block, layout.box, lines.box), axis, transforms[axis])
+        layout = lines.resized(axis, block.shape[axis])
+    return np.ascontiguousarray(redistributed(layout.comm, block.T, layout.box[::-1], modes))
+
+
+def _along(block: NDArray[Any], axis: int, transform: LineTransform) -> NDArray[Any]:
+    """Stores the transformed axis first, so that in serial the next one is already contiguous."""
+    lines = np.moveaxis(block, axis, -1)
+    order = np.argsort(lines.strides[:-1], kind="stable")[::-1]
+    lines = lines.transpose(*order, -1)
+    flat = lines.reshape(-1, lines.shape[-1])
+    sample = transform(np.zeros((1, flat.shape[1]), flat.dtype))
+    result = np.empty((sample.shape[1], len(flat)), sample.dtype)
+    for chunk in even_slices(len(flat), max(16, CHUNK_POINTS // flat.shape[1])):
+        result[:, chunk] = transform(flat[chunk]).T
+    unflattened = result.reshape(len(result), *lines.shape[:-1])
+    return np.moveaxis(unflattened.transpose(0, *(np.argsort(order) + 1)), 0, axis)
+
+
+def _cosine_sum(rows: NDArray[Any], period: int, taper: NDArray[Any] | None) -> NDArray[Any]:
+    weights = np.full(rows.shape[-1], 2.0) if taper is None else 2 * taper
+    weights[0] /= 2
+    return scipy.fft.rfft(rows * weights, period).real
+
+
+def cosine_sums(
+    layout: Layout,
+    kernel: NDArray[Any],
+    periods: Sequence[int],
+    modes: Box,
+    taper: Callable[[NDArray[Any], int], NDArray[Any]] | None = None,
+) -> NDArray[Any]:
+    """The symbol of an even kernel, given for non-negative offsets, at angles 2 pi mode / period."""
+    transforms = [
+        partial(_cosine_sum, period=period, taper=taper(np.arange(nodes), nodes) if taper else None)
+        for nodes, period in zip(layout.shape, periods, strict=True)
+    ]
+    return transform_each_axis(layout, kernel, transforms, modes)

@@ -1,0 +1,50 @@
+"""Products with multilevel Toeplitz matrices that are even along every axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .fft import fast_length
+from .filter import SeparableFilter
+from .folded import FoldedConvolution
+from .layout import Box, Layout
+from .lines import Axis
+from .spectrum import cosine_sums
+
+Entries = Callable[[Box], NDArray[np.float64]]
+# A longer line leaves the cache, and is faster folded.
+LONGEST_LINE = 2**16
+
+
+def embedding_periods(shape: Sequence[int], reach: Sequence[float]) -> tuple[int, ...]:
+    """The circulant that holds the matrix, padded only as far as entries rise above rounding."""
+    least = (nodes + math.ceil(min(nodes - 1, far)) for nodes, far in zip(shape, reach, strict=True))
+    return tuple(2 * fast_length(-(-length // 2)) for length in least)
+
+
+class ToeplitzPlan:
+    """The plans and buffers of the product. Any number of matrices can share one."""
+
+    def __init__(self, layout: Layout, periods: Sequence[int]) -> None:
+        self.layout, self.periods = layout, tuple(periods)
+        self.engine: SeparableFilter | FoldedConvolution
+        if len(periods) == 1 and (layout.comm.size > 1 or layout.shape[0] > LONGEST_LINE):
+            self.engine = FoldedConvolution(layout)
+        else:
+            self.engine = SeparableFilter(layout, list(map(Axis, layout.shape, periods)), np.float64)
+
+    def symbol(self, entries: Entries) -> NDArray[Any]:
+        """The factor that `apply` takes, from a function of a box of non-negative offsets."""
+        if isinstance(self.engine, FoldedConvolution):
+            return self.engine.symbol(lambda offsets: entries((offsets,)))
+        symbol = cosine_sums(self.layout, entries(self.layout.box), self.periods, self.engine.modes)
+        symbol /= math.prod(self.periods)
+        return symbol
+
+    def apply(self, source: NDArray[Any], target: NDArray[Any], symbol: NDArray[Any]) -> None:
+        self.engine.apply(source, target, symbol)
