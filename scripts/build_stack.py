@@ -146,7 +146,7 @@ def main(level: str, cache: str) -> None:
     stack.pip("build-tools", "install", "--upgrade", *BUILD_TOOLS, *(FIREDRAKE_TOOLS if full else []))
     stack.provide_all([recipe for recipe in recipes() if full or recipe.core])
     stack.say("installing tfl_petsc and its Python dependencies")
-    extras = "fast,plot,checkpoint,test" + (",firedrake,slepc,dev" if full else "")
+    extras = "fast,plot,checkpoint,demos,test" + (",firedrake,slepc,dev" if full else "")
     stack.pip("tfl_petsc", "install", "-e", f"{ROOT}[{extras}]")
     stack.say("ready")
 

@@ -12,6 +12,30 @@ from ._operators.local import Advection, Diffusion, Reaction
 from ._operators.operator import Operator
 from ._solvers.linear import LinearSolver, solve
 from ._solvers.preconditioners import CirculantPC, SinePC
+from ._stepping.models import AllenCahn, GrayScott, ReactionDiffusion
+from ._stepping.stepper import TimeStepper
 from ._support.errors import CheckpointError, ConvergenceError, Terminated
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Advection",
+    "AllenCahn",
+    "CheckpointError",
+    "CirculantPC",
+    "ConvergenceError",
+    "Diffusion",
+    "Exterior",
+    "Field",
+    "GrayScott",
+    "Grid",
+    "LinearSolver",
+    "Operator",
+    "Reaction",
+    "ReactionDiffusion",
+    "SinePC",
+    "TemperedLaplacian",
+    "Terminated",
+    "TimeStepper",
+    "solve",
+]

@@ -77,14 +77,19 @@ class Field:
         """A field with the same values in a Vec of its own. Collective."""
         return self * 1.0
 
-    def plot(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> Any:
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        title: str | None = None,
+        limits: tuple[float, float] | None = None,
+    ) -> Any:
         """Draw a curve, an image, or in 3D three slices; save it if `path` is given. Collective.
 
-        Returns the Matplotlib figure on rank 0, and None on the others.
+        `limits` fixes the range of values shown. Returns the Matplotlib figure on rank 0, and None on the others.
         """
         from .._output.plot import plot_field
 
-        return plot_field(self, path, title)
+        return plot_field(self, path, title, limits)
 
     def __add__(self, other: Field | float) -> Field:
         return self._combination(1, other, 1)

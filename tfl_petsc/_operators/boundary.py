@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from .._grid.exterior import Exterior
 from .._grid.nodes import Array, Nodes, evaluated
-from .._stencils.half_space import HalfSpaceModel
+from .._stencils.half_space import CHARGED, HalfSpaceModel
 from .._stencils.kernel import Kernel, Stencil
 from .._stencils.level_set import nearest_boundary
 from .._support.checks import require_finite
 from .._support.collective import failing_together
-from .._transforms.layout import box_slices
-from .._transforms.redistribution import redistributed
+from .._transforms.layout import Box, box_shape, box_slices
+from .widened import WidenedProduct
 
-# By dimension, how many cells from the boundary are corrected. Walls cost little, so they go deeper.
-WALL_DEPTH = {1: 512, 2: 96, 3: 24}
-CURVE_DEPTH = {1: 512, 2: 8, 3: 5}
+# The window's radius in cells. On a curve it must stay small enough for the boundary to look flat.
+WALL_WINDOW = 16
+CURVE_WINDOW = {1: 6, 2: 6, 3: 5}
 ON_THE_BOUNDARY = 1e-9
 
 
 @dataclass
 class _Layer:
-    """Corrected nodes, with the way from each to the boundary."""
+    """One part of the boundary: its correction, and each node's way to it. The arrays broadcast."""
 
-    index: tuple[Array, ...]
-    values: Array
+    diagonal: Array
     distances: Array
-    outward: Array
+    outward: list[Array | float]
 
 
 class BoundaryCorrection:
@@ -43,88 +42,120 @@ class BoundaryCorrection:
                 "boundary_correction needs the boundary's position: give domain as a level set, not as booleans"
             )
         self.nodes, self.cell = nodes, max(nodes.spacing)
-        model = partial(HalfSpaceModel, kernel, stencil, nodes.spacing)
-        depth = CURVE_DEPTH[kernel.dim] * self.cell
-        towards_outside = self._rough_normals(depth) if nodes.level_set else None
+        self.mesh = [axis.T for axis in nodes.mesh()[::-1]]
         with failing_together(nodes.comm):
-            self.layers = self._wall_layers(model(WALL_DEPTH[kernel.dim] * min(nodes.spacing)))
-            if towards_outside is not None:
-                self.layers.append(self._curved_layer(model(depth), towards_outside))
-        self.diagonal = np.zeros(nodes.local_shape)
-        for layer in self.layers:
-            self.diagonal[layer.index] += layer.values
+            walls = [(axis, side, self._exposed(axis, side)) for axis in range(kernel.dim) for side in (-1, 1)]
+        walls = [wall for wall in walls if np.any(wall[-1])]
+        model = HalfSpaceModel(kernel, stencil, nodes.spacing, WALL_WINDOW) if walls else None
+        self.layers = [self._wall_layer(model, *wall) for wall in walls if model]
+        if nodes.level_set:
+            self.layers.append(
+                self._curved_layer(HalfSpaceModel(kernel, stencil, nodes.spacing, CURVE_WINDOW[kernel.dim]))
+            )
+        self.diagonal = sum((layer.diagonal for layer in self.layers), np.zeros(nodes.local_shape))
 
     def exterior_effect(self, exterior: Exterior) -> Array:
-        """Collective. The layer is in u - g, with g extrapolated from outside, where it is given."""
+        """Collective. The layer is in u - g, so g is extrapolated inwards from where it is given."""
         effect = np.zeros(self.nodes.local_shape)
+        totals, distant = np.zeros(2), np.zeros(self.nodes.local_shape)
         with failing_together(self.nodes.comm):
             for layer in self.layers:
-                points = self._points(layer.index)
-                foot, mirror = (
-                    evaluated("exterior", exterior.function, (points + reach[:, None] * layer.outward).T[::-1])
-                    for reach in (layer.distances + 1e-6 * self.cell, 2 * layer.distances + 2e-6 * self.cell)
+                weights, distances = np.broadcast_arrays(layer.diagonal, layer.distances, effect)[:2]
+                used = (weights != 0) & np.isfinite(distances)
+                points, outward = (
+                    np.array([np.broadcast_to(a, used.shape)[used] for a in axes])
+                    for axes in (self.mesh, layer.outward)
                 )
-                continued = np.where(np.isfinite(mirror), 2 * foot - mirror, foot)
+                depth = distances[used] + 1e-6 * self.cell
+                foot, further = (
+                    evaluated("exterior", exterior.function, (points + length * outward)[::-1])
+                    for length in (depth, depth + np.minimum(depth, WALL_WINDOW * self.cell))
+                )
+                continued = np.where(np.isfinite(further), 2 * foot - further, foot) - exterior.beyond
                 require_finite("exterior", continued)
-                effect[layer.index] -= layer.values * (continued - exterior.beyond)
-        return effect
+                effect[used] -= weights[used] * continued
+                if self.nodes.level_set and layer is self.layers[-1]:
+                    totals, distant = np.array([foot.sum(), foot.size]), weights * ~used
+        # Far from a curve the correction is slight, and has no nearest point: the mean of g serves.
+        total, count = self.nodes.comm.allreduce(totals)
+        return effect - distant * (total / max(count, 1) - exterior.beyond)
 
-    def _points(self, index: tuple[Array, ...]) -> Array:
-        nodes = self.nodes
-        return np.stack([nodes.positions(axis, i + nodes.box[axis].start) for axis, i in enumerate(index)], axis=-1)
-
-    def _level_set(self, points: Array) -> Array:
+    def _level_set(self, coordinates: Array | list[Array]) -> Array:
+        """With coordinates in storage order. Where it is undefined counts as outside."""
         assert self.nodes.level_set is not None
-        return evaluated("domain", self.nodes.level_set, points.T[::-1])
+        values = evaluated("domain", self.nodes.level_set, coordinates[::-1])
+        return np.where(np.isnan(values), np.inf, values)
 
-    def _wall_layers(self, model: HalfSpaceModel) -> list[_Layer]:
-        nodes, layers = self.nodes, []
-        for axis, own in enumerate(nodes.box):
-            positions = nodes.positions(axis, np.arange(own.start, own.stop))
-            for wall, side in zip(nodes.bounds[axis], (-1, 1), strict=True):
-                distances = side * (wall - positions)
-                near = np.flatnonzero(distances < model.radius)
-                outward = side * np.eye(len(nodes.box))[axis]
-                slab = [near if other == axis else np.arange(n) for other, n in enumerate(nodes.local_shape)]
-                index = tuple(np.broadcast_arrays(*np.ix_(*slab)))
-                if nodes.inside is not None:
-                    used = nodes.inside[index] & self._reaches(slab, axis, wall + side * ON_THE_BOUNDARY * self.cell)
-                    index = tuple(i[used] for i in index)
-                index = tuple(i.ravel() for i in index)
-                if len(index[0]):
-                    values = np.zeros(len(own))
-                    values[near] = model.along_axis(axis, distances[near])
-                    layers.append(_Layer(index, values[index[axis]], distances[index[axis]], outward))
-        return layers
-
-    def _reaches(self, slab: list[Array], axis: int, past_the_wall: float) -> Array:
-        """Where the level set reaches past the wall. Where it only touches, its own layer serves."""
+    def _exposed(self, axis: int, side: int) -> Array | bool:
+        """The nodes that face a wall where it bounds the domain. Where a curve only touches, that serves."""
         nodes = self.nodes
-        assert nodes.level_set is not None
-        coordinates = [nodes.positions(other, index + nodes.box[other].start) for other, index in enumerate(slab)]
-        coordinates[axis] = np.array([past_the_wall])
-        return evaluated("domain", nodes.level_set, np.ix_(*coordinates[::-1])).T < 0
+        if nodes.inside is None:
+            return True
+        past_the_wall = list(self.mesh)
+        past_the_wall[axis] = np.full(
+            (1,) * len(self.mesh), nodes.bounds[axis][side > 0] + side * ON_THE_BOUNDARY * self.cell
+        )
+        return nodes.inside & (self._level_set([a.T for a in past_the_wall]).T < 0)
 
-    def _rough_normals(self, depth: float) -> Array:
-        """Collective. The slope of a blurred indicator of the outside, which is zero far from it."""
+    def _wall_layer(self, model: HalfSpaceModel, axis: int, side: int, exposed: Array | bool) -> _Layer:
         nodes = self.nodes
-        assert nodes.inside is not None
-        # A rank needs no more halo than the grid has nodes.
-        margins = [min(int(depth / h), n) + 1 for h, n in zip(nodes.spacing, nodes.layout.shape, strict=True)]
-        halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(nodes.box, margins, strict=True))
-        blurred = 1 - redistributed(nodes.comm, nodes.inside.astype(float), nodes.box, halo)
+        wall, last = nodes.bounds[axis][side > 0], nodes.layout.shape[axis] - 1
+        distances = side * (wall - self.mesh[axis])
+        nearest = side * (wall - float(nodes.positions(axis, last if side > 0 else 0)))
+        diagonal = model.for_wall(axis, distances.ravel(), nearest).reshape(distances.shape)
+        return _Layer(diagonal * exposed, distances, [side * float(other == axis) for other in range(len(self.mesh))])
+
+    def _curved_layer(self, model: HalfSpaceModel) -> _Layer:
+        nodes = self.nodes
+        margins = [math.ceil(-CHARGED[0] * self.cell / h) + 1 for h in nodes.spacing]
+        product = WidenedProduct(nodes, margins, model.couplings)
+        with failing_together(nodes.comm):
+            depths, outward = self._signed_distances(product.box, model.radius)
+        found = np.isfinite(depths)
+        charges, sheet = np.zeros((2, *depths.shape))
+        charges[found] = model.charges(depths[found])
+        sheet[found] = np.exp(-0.5 * (depths[found] / self.cell) ** 2) / (math.sqrt(2 * math.pi) * self.cell)
+        defect, potential = product.apply(charges), product.apply(sheet)
+        depths, outward = product.to_grid(depths), [product.to_grid(component) for component in outward]
+        near = nodes.inside & np.isfinite(depths)
+        defect[near] += model.defect(
+            np.abs(depths[near]), -np.stack([component[near] for component in outward], axis=-1)
+        )
+        # Deeper nodes need only a rough distance: that at which a flat sheet has the same potential.
+        heights = np.geomspace(max(upper - lower for lower, upper in nodes.bounds) + model.radius, model.radius, 60)
+        rough = np.interp(potential, np.maximum.accumulate(model.marginal(heights)), heights)
+        distances = np.where(near, np.abs(depths), np.inf)
+        return _Layer(nodes.inside * model.diagonal(defect, np.where(near, distances, rough)), distances, list(outward))
+
+    def _signed_distances(self, box: Box, limit: float) -> tuple[Array, Array]:
+        """Positive inside, and infinite where no part of the curve within the box is near; and the outward normals."""
+        nodes = self.nodes
+        inside, rays = self._rough_normals(box, limit)
+        depths, outward = np.full(box_shape(box), np.inf), np.zeros((len(box), *box_shape(box)))
+        lower, upper = np.array(nodes.bounds).T + 1e-3 * self.cell * np.array([[-1], [1]])
+        for sign, side, reach in ((1, inside, limit), (-1, ~inside, -CHARGED[0] * self.cell)):
+            index = np.nonzero(side & rays.any(axis=-1))
+            points = np.stack([nodes.positions(axis, i + box[axis].start) for axis, i in enumerate(index)], axis=-1)
+
+            def level_set(points: Array, sign: int = sign) -> Array:
+                return sign * self._level_set(points.T)
+
+            distances, normals = nearest_boundary(level_set, points, sign * rays[index], self.cell, reach)
+            feet = points + np.minimum(distances, reach)[:, None] * normals
+            in_box = ((lower <= feet) & (feet <= upper)).all(axis=1)
+            depths[index] = np.where(in_box, sign * distances, np.inf)
+            outward[(slice(None), *index)] = sign * normals.T
+        return depths, outward
+
+    def _rough_normals(self, box: Box, limit: float) -> tuple[Array, Array]:
+        """Which nodes are inside, and the slope of a blurred indicator of the outside, zero far from the curve."""
+        nodes = self.nodes
+        margins = [int(limit / h) + 1 for h in nodes.spacing]
+        halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(box, margins, strict=True))
+        inside = self._level_set(list(nodes.mesh(halo)[::-1])).T < 0
+        blurred = 1.0 - inside
         for axis, margin in enumerate(margins):
-            blurred = ndimage.correlate1d(blurred, np.exp(-0.5 * np.linspace(-3, 3, 2 * margin + 1) ** 2), axis)
-        own = box_slices(nodes.box, halo)
-        return np.stack([np.gradient(blurred, h, axis=axis)[own] for axis, h in enumerate(nodes.spacing)], axis=-1)
-
-    def _curved_layer(self, model: HalfSpaceModel, towards_outside: Array) -> _Layer:
-        nodes = self.nodes
-        index = np.nonzero(nodes.inside & towards_outside.any(axis=-1))
-        points = self._points(index)
-        distances, outward = nearest_boundary(self._level_set, points, towards_outside[index], self.cell, model.radius)
-        feet = points + np.minimum(distances, model.radius)[:, None] * outward
-        lower, upper = np.array(nodes.bounds).T + ON_THE_BOUNDARY * self.cell * np.array([[-1], [1]])
-        kept = np.isfinite(distances) & ((lower <= feet) & (feet <= upper)).all(axis=1)
-        distances, outward = distances[kept], outward[kept]
-        return _Layer(tuple(i[kept] for i in index), model.along_normals(distances, -outward), distances, outward)
+            blurred = ndimage.correlate1d(blurred, np.exp(-0.5 * np.linspace(-4, 4, 2 * margin + 1) ** 2), axis)
+        own = box_slices(box, halo)
+        slopes = [np.gradient(blurred, h, axis=axis)[own] for axis, h in enumerate(nodes.spacing)]
+        return inside[own], np.stack(slopes, axis=-1)

@@ -10,13 +10,12 @@ from scipy import optimize
 
 from .._grid.exterior import Exterior
 from .._grid.nodes import Array, Nodes
-from .._stencils.kernel import Kernel
+from .._stencils.kernel import Kernel, off_diagonal
 from .._support.memory import require_memory
-from .._transforms.fft import fast_length
-from .._transforms.layout import Box, Layout, box_shape
-from .._transforms.redistribution import Redistribution, redistributed
-from .._transforms.toeplitz import ToeplitzPlan
+from .._transforms.layout import Box
+from .._transforms.redistribution import redistributed
 from .terms import NonlocalTerm
+from .widened import WidenedProduct
 
 BYTES_FOR_EACH_NODE = 64
 
@@ -58,31 +57,16 @@ class Collar:
             f"exterior data on a collar of width {width:.3g}",
             "Pass exterior=Exterior(g, collar=width) with a width beyond which g is constant, or a larger tolerance.",
         )
-        layout = Layout.balanced(nodes.comm, shape)
-        self.box = tuple(
-            range(a.start - margin, a.stop - margin) for a, margin in zip(layout.box, margins, strict=True)
-        )
-        # Only the middle of the result is read, so wrapping around may spoil the rest.
-        self.needed = [n + margin for n, margin in zip(nodes.layout.shape, margins, strict=True)]
-        self.plan = ToeplitzPlan(layout, [2 * fast_length(length) for length in self.needed])
-        self.symbol = self.plan.symbol(lambda offsets: self._entries(terms, offsets))
-        inside = nodes.in_domain(nodes.box).astype(np.uint8)
-        self.outside = redistributed(nodes.comm, inside, nodes.box, self.box) == 0
-        self.to_grid = Redistribution(nodes.comm, self.box, nodes.box, float)
 
-    def _entries(self, terms: Sequence[tuple[float, NonlocalTerm]], offsets: Box) -> Array:
-        values = np.zeros(box_shape(offsets))
-        used = tuple(range(a.start, min(a.stop, length)) for a, length in zip(offsets, self.needed, strict=True))
-        for weight, term in terms:
-            values[tuple(slice(len(axis)) for axis in used)] += weight * term.stencil.entries(used)
-        if values.size and not any(axis.start for axis in offsets):
-            values.flat[0] = 0
-        return values
+        def entries(offsets: Box) -> Array:
+            # No node is both source and target, and the diagonal would only add rounding.
+            return off_diagonal(np.sum([w * term.stencil.entries(offsets) for w, term in terms], axis=0), offsets)
+
+        self.product = WidenedProduct(nodes, margins, entries)
+        inside = nodes.in_domain(nodes.box).astype(np.uint8)
+        self.outside = redistributed(nodes.comm, inside, nodes.box, self.product.box) == 0
 
     def effect(self, exterior: Exterior) -> Array:
-        values = np.ascontiguousarray(self.nodes.sampled("exterior", exterior.function, self.box, self.outside), float)
-        np.subtract(values, exterior.beyond, out=values, where=self.outside)
-        self.plan.apply(values, values, self.symbol)
-        result = np.zeros(self.nodes.local_shape)
-        self.to_grid.forward(values, result)
-        return result
+        values = self.nodes.sampled("exterior", exterior.function, self.product.box, self.outside)
+        values = np.ascontiguousarray(values, float)
+        return self.product.apply(np.subtract(values, exterior.beyond, out=values, where=self.outside))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import numpy as np
+from mpi4py import MPI
 
 from .._grid.grid import Grid
 from .._stencils.duo_zhang import DuoZhangStencil
 from .._stencils.high_order import HighOrderStencil
-from .._stencils.kernel import Kernel, Stencil, duo_zhang_constant, fractional_constant
+from .._stencils.kernel import Array, Kernel, Stencil, duo_zhang_constant, fractional_constant
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
+from .._support.memory import require_memory
 from .operator import Operator
 from .terms import NonlocalTerm
 
@@ -60,7 +63,7 @@ class TemperedLaplacian(Operator):
             if not isinstance(boundary_correction, bool | np.bool_):
                 raise TypeError(f"boundary_correction must be True or False, got {boundary_correction!r}")
             self._kernel = Kernel(grid.dim, alpha, lam, _constant(grid.dim, alpha, lam, normalization))
-            stencil = _stencil(grid, self._kernel, gamma, order)
+            self._stencil = stencil = _stencil(grid, self._kernel, gamma, order)
         require_agreement(
             grid.comm,
             alpha=alpha,
@@ -73,7 +76,7 @@ class TemperedLaplacian(Operator):
         if normalization is None and grid.comm.rank == 0:
             _warn_near_a_jump(grid, self._kernel)
         settings = [f"alpha={alpha!r}", f"lam={lam!r}", f"gamma={gamma!r}" if order is None else f"order={int(order)}"]
-        settings += [f"normalization={self.constant:.13g}"] + ["boundary_correction=True"] * bool(boundary_correction)
+        settings += [f"normalization={self.constant:.10g}"] + ["boundary_correction=True"] * bool(boundary_correction)
         description = f"TemperedLaplacian({', '.join(settings)})"
         super().__init__(
             grid, [(1.0, NonlocalTerm(grid._nodes, self._kernel, stencil, boundary_correction, description))]
@@ -93,6 +96,20 @@ class TemperedLaplacian(Operator):
     def constant(self) -> float:
         """The constant c in front of the integral."""
         return self._kernel.constant
+
+    def entries(self, *offsets: range) -> Array:
+        """The Toeplitz entries between nodes that are these offsets apart: a range for each axis, x first.
+
+        Offsets may reach past the grid. The boundary correction is not included. Not collective.
+        """
+        if len(offsets) != self.grid.dim or not all(
+            isinstance(a, range) and a.step == 1 and a.start >= 0 for a in offsets
+        ):
+            raise ValueError(
+                f"offsets must be {self.grid.dim} range(s) of consecutive non-negative integers, got {offsets}"
+            )
+        require_memory(MPI.COMM_SELF, 32.0 * math.prod(map(len, offsets)), "offsets", "Ask for fewer at a time.")
+        return self._stencil.entries(offsets[::-1]).T
 
 
 def _constant(dim: int, alpha: float, lam: float, normalization: str | float | None) -> float:

@@ -22,16 +22,8 @@ from .sparse import Offset, shifted, unit_offset
 from .terms import Coefficients, DifferenceTerm
 
 
-def _summary(grid: Grid, given: Value, values: Array) -> str:
-    """The same text on any partition, and another for nearly any other coefficient."""
-    if is_number(given):
-        return repr(float(given))
-    nodes = grid._nodes
-    ramp = 1 + sum(
-        (axis + 1) * (x - lower) / (upper - lower)
-        for axis, (x, (lower, upper)) in enumerate(zip(nodes.mesh(), grid.bounds, strict=True))
-    )
-    return f"<varying, checksum {grid.comm.allreduce(float(np.sum((values.T * ramp + 1) ** 2))) / nodes.sizes[1]:.9g}>"
+def _summary(coefficient: Value) -> str:
+    return repr(float(coefficient)) if is_number(coefficient) else "varying"
 
 
 class Diffusion(Operator):
@@ -49,7 +41,7 @@ class Diffusion(Operator):
         couplings = {offset: -values / np.dot(offset, nodes.spacing) ** 2 for offset, values in faces.items()}
         mean = np.sum(list(faces.values()), axis=0) / len(faces)
         coefficients = Coefficients(diffusivity=float(k) if is_number(k) else mean)
-        term = DifferenceTerm(nodes, couplings, coefficients, True, f"Diffusion({_summary(grid, k, mean)})")
+        term = DifferenceTerm(nodes, couplings, coefficients, True, f"Diffusion({_summary(k)})")
         super().__init__(grid, [(1.0, term)])
 
 
@@ -100,7 +92,7 @@ class Advection(Operator):
             coefficients.diffusivity = coefficients.diffusivity + smoothing / grid.dim
             for step in (-1, 1):
                 couplings[unit_offset(grid.dim, axis, step)] = step * speed / (2 * h) - smoothing / h**2
-        summaries = ", ".join(_summary(grid, *pair) for pair in zip(given, velocity, strict=True))
+        summaries = ", ".join(map(_summary, given))
         term = DifferenceTerm(nodes, couplings, coefficients, False, f"Advection(({summaries}), upwind={bool(upwind)})")
         super().__init__(grid, [(1.0, term)])
 
@@ -131,5 +123,5 @@ class Reaction(Operator):
     def __init__(self, grid: Grid, c: Value) -> None:
         values = np.array(instance("grid", grid, Grid)._values("c", c), float)
         coefficients = Coefficients(rate=float(c) if is_number(c) else values)
-        term = DifferenceTerm(grid._nodes, {}, coefficients, True, f"Reaction({_summary(grid, c, values)})")
+        term = DifferenceTerm(grid._nodes, {}, coefficients, True, f"Reaction({_summary(c)})")
         super().__init__(grid, [(1.0, term)])

@@ -201,3 +201,11 @@ class SubMatrix:
 
     def scale(self, mat: Any, factor: float) -> None:
         self.parent.weight, self.parent.added = self.parent.weight * factor, self.parent.added * factor
+
+
+class BlockMatrix:
+    """A matrix on several fields, stored one after another on each rank, for the PCs to take block by block."""
+
+    def diagonal_blocks(self) -> list[tuple[Assembly, Array | float]]:
+        """Collective. Each block is about an operator plus a diagonal."""
+        raise NotImplementedError

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from .._grid.exterior import Exterior, ExteriorData, far_value
 from .._grid.nodes import Array, Nodes
 from .._stencils.kernel import Kernel, Stencil

@@ -14,7 +14,7 @@ from .._grid.nodes import Array, Nodes
 from .._support.checks import require_finite
 from .._support.collective import failing_together
 from .._support.petsc import PETSc, same_ranks
-from .sparse import confine, diagonal_and_radius, shifted, unit_offset
+from .sparse import add_to, confine, diagonal_and_radius, shifted, unit_offset
 from .terms import Coefficients, LocalTerm
 
 SYMMETRY_TOLERANCE = 1e-14
@@ -35,12 +35,16 @@ class MatrixTerm(LocalTerm):
         if nodes.inside is not None:
             confined = self.original.copy()
             confine(nodes, confined)
-        size = confined.norm(PETSc.NormType.FROBENIUS)
-        skew = confined.transpose(PETSc.Mat())
-        skew.axpy(-1, confined, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        symmetric = skew.norm(PETSc.NormType.FROBENIUS) <= SYMMETRY_TOLERANCE * size
-        description = f"Mat(norm={size:.10g}, skew={skew.norm(PETSc.NormType.FROBENIUS) * (not symmetric):.10g})"
-        super().__init__(nodes, confined, _as_coefficients(nodes, self.original), symmetric, description)
+        even = self.original.transpose(PETSc.Mat())
+        even.scale(0.5)
+        odd = add_to(add_to(None, 0.5, self.original), -1, even)
+        add_to(even, 0.5, self.original)
+        size, skew = (part.norm(PETSc.NormType.FROBENIUS) for part in (self.original, odd))
+        symmetric = skew <= SYMMETRY_TOLERANCE * size
+        coefficients = _as_coefficients(nodes, even)
+        if not symmetric:
+            coefficients.velocity[0] = diagonal_and_radius(nodes, odd)[1] * min(nodes.spacing)
+        super().__init__(nodes, confined, coefficients, symmetric, "Mat")
 
     def exterior_effect(self, exterior: ExteriorData) -> Array:
         continued = Field(self.grid, self.nodes.new_vec(), exterior)

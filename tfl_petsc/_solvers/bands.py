@@ -12,8 +12,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Array
 from .._transforms.pyramid import Coarsening, pyramid
+from .model import SpectralModel
 from .symbols import Symbols
 
 BAND_RATIO = 5.0
@@ -33,18 +34,12 @@ def _averaged(levels: Sequence[Coarsening], total: Array, count: Array, depth: i
     return np.divide(total, count, out=np.broadcast_to(mean, total.shape).copy(), where=count > 0)
 
 
-def bands(
-    nodes: Nodes,
-    symbols: Symbols,
-    free: Array,
-    weight: float,
-    varying: tuple[Array | float, Array | float],
-    typical: tuple[float, float],
-) -> Iterator[tuple[Array | float, Array | None]]:
-    """Collective. Yields each band's share of the spectrum, and its scaling in space or None.
-
-    `varying` and `typical` are (diffusivity, rate), neither negative.
-    """
+def bands(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> Iterator[tuple[Array, Array | None]]:
+    """Collective. Yields each band's share of the spectrum, and its scaling in space or None."""
+    nodes, weight = model.nodes, model.weight
+    free = np.ones(nodes.local_shape, bool) if model.free is None else model.free
+    varying = np.maximum(model.diffusivity, 0), np.maximum(model.rate, 0)
+    typical = max(typical[0], 0), max(typical[1], 0)
     lowest, highest = symbols.lowest_wavenumber, symbols.highest_wavenumber
     centres = np.geomspace(lowest, highest, 1 + math.ceil(math.log(highest / lowest, BAND_RATIO)))
     levels = nodes.shared_plan("covering pyramid", lambda: pyramid(nodes.layout, covering=True))

@@ -15,15 +15,10 @@ from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
 from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, reason_name
-from .preconditioners import SinePC
+from .defaults import set_default_solver
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
-GMRES_RESTART = 100
-# These can stop on the residual itself rather than on its preconditioned image.
-TRUE_RESIDUAL_KSPS = ("cg", "fcg", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "bicg", "richardson", "chebyshev")
-# These tolerate a preconditioner that is not exactly linear.
-FLEXIBLE_KSPS = ("cg", "fcg", "fgmres", "gcr")
 PCS_THAT_NEED_ENTRIES = (
     "lu",
     "ilu",
@@ -40,21 +35,10 @@ PCS_THAT_NEED_ENTRIES = (
 )
 
 
-def default_krylov_method(options: SolverOptions, method: str) -> str:
-    """Set the defaults that go with the method in use, and return that method."""
-    options.defaults["ksp_type"] = method
-    method = str(options.get("ksp_type"))
-    if method in TRUE_RESIDUAL_KSPS and "ksp_pc_side" not in options:
-        options.defaults["ksp_norm_type"] = "unpreconditioned"
-    if method in ("gmres", "fgmres"):
-        options.defaults["ksp_gmres_restart"] = GMRES_RESTART
-    return method
-
-
 class LinearSolver:
     """Solves `op u = f` for many right-hand sides, set up once. Collective.
 
-    The default is CG where the operator is certainly symmetric and positive, and GMRES otherwise,
+    The default is CG where the operator is certainly symmetric and positive, and FGMRES otherwise,
     with `SinePC`, to a relative residual of 1e-10. A PC that needs entries gets `op.near_field()`.
 
     Args:
@@ -80,14 +64,12 @@ class LinearSolver:
             self._options = options = SolverOptions(solver_parameters, options_prefix)
         self._assembly = op._assembly
         self._exterior_effect = self._assembly.exterior_effect(self._exterior)
-        method = default_krylov_method(options, "cg" if self._assembly.semidefinite else "gmres")
         self._mat = op.mat()
         self.ksp = PETSc.KSP().create(self._grid.comm)
         self.ksp.setOptionsPrefix(options.prefix)
         self.ksp.setOperators(self._mat, op.near_field() if options.get("pc_type") in PCS_THAT_NEED_ENTRIES else None)
         self.ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(SinePC("single" if method in FLEXIBLE_KSPS else "double"))
+        set_default_solver(self.ksp, options, self._assembly.semidefinite)
         with options.inserted():
             self.ksp.setFromOptions()
             self.ksp.setUp()

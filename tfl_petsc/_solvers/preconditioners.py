@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._operators.matrix import OperatorMatrix, SubMatrix, python_context
+from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context
 from .._operators.operator import Operator
 from .._operators.scipy_adapter import linear_operator
 from .._support.checks import instance
@@ -31,64 +33,82 @@ def _option(pc: Any, name: str, default: str, choices: tuple[str, ...]) -> str:
     return _choice(f"-{full_name}", PETSc.Options().getString(full_name, default), choices)
 
 
+def _find_operator(pc: Any, name: str) -> tuple[Any, Any]:
+    operator, preferred = pc.getOperators()
+    for mat in (preferred, operator):
+        if isinstance(python_context(mat), OperatorMatrix | SubMatrix | BlockMatrix):
+            return mat, python_context(mat)
+    raise TypeError(f"{name} needs a matrix from Operator.mat(), got one of type {preferred.getType()!r}")
+
+
 class FastPC:
     """What the two preconditioners share. PETSc calls the methods in camel case."""
 
-    _algebra: str
-    _single = False
+    def __init__(self, algebra: str, single: bool) -> None:
+        self._algebra, self._single = algebra, single
+        self._inverses: list[FastInverse] = []
+        self._sides: list[Any] = [None, None]
+        self._part: SubMatrix | None = None
 
     def to_scipy(self, operator: Operator) -> LinearOperator:
         """The preconditioner for `operator.to_scipy()`, as the M of SciPy's solvers. One rank only."""
         assembly = instance("operator", operator, Operator)._assembly
         inverse = FastInverse(assembly, self._algebra, 1.0, 0.0)
 
-        def action(x: Any, y: Any) -> None:
-            inverse.apply(assembly.nodes.read(x), assembly.nodes.write(y))
+        def action(x: Any, y: Any, transpose: bool = False) -> None:
+            inverse.apply(assembly.nodes.read(x), assembly.nodes.write(y), transpose=transpose)
 
-        return linear_operator(operator.grid, action, action)
+        return linear_operator(operator.grid, action, partial(action, transpose=True))
 
     def setUp(self, pc: Any) -> None:
         """Find the operator in the Pmat, or else in the Amat, and follow its scale, shift and diagonal."""
-        candidates = [(mat, python_context(mat)) for mat in reversed(pc.getOperators())]
-        found = [(mat, context) for mat, context in candidates if isinstance(context, OperatorMatrix | SubMatrix)]
-        if not found:
-            raise TypeError(
-                f"{type(self).__name__} needs a matrix from Operator.mat(), got one of type {candidates[0][0].getType()!r}"
-            )
-        mat, context = found[0]
-        self._part, selected = None, None
-        if isinstance(context, SubMatrix):
-            context.require_principal(type(self).__name__)
-            self._part, selected, context = context, context.selected(mat), context.parent
-        self._nodes = context.base.nodes
-        self._sides = [
-            None
-            if side is None
-            else np.copysign(np.maximum(np.abs(side), SMALLEST_SCALING), side).reshape(self._nodes.local_shape)
-            for side in (context.left, context.right)
-        ]
-        added = context.added.reshape(self._nodes.local_shape) if np.ndim(context.added) else context.added
-        for side in self._sides:
-            added = added if side is None else added / side
+        mat, context = _find_operator(pc, type(self).__name__)
+        invert = partial(FastInverse, algebra=self._algebra, single=self._single, prefix=pc.getOptionsPrefix() or "")
+        self._part, self._sides, selected = None, [None, None], None
         with SETUP_EVENT:
-            self._inverse = FastInverse(context.base, self._algebra, context.weight, added, selected, self._single)
+            if isinstance(context, BlockMatrix):
+                self._set_up_blocks(context, invert)
+                return
+            if isinstance(context, SubMatrix):
+                context.require_principal(type(self).__name__)
+                self._part, selected, context = context, context.selected(mat), context.parent
+            shape = context.base.nodes.local_shape
+            added = context.added.reshape(shape) if np.ndim(context.added) else context.added
+            for index, side in enumerate((context.left, context.right)):
+                if side is not None:
+                    self._sides[index] = np.copysign(np.maximum(np.abs(side), SMALLEST_SCALING), side).reshape(shape)
+                    added = added / self._sides[index]
+            self._inverses = [invert(context.base, weight=context.weight, added=added, selected=selected)]
+
+    def _set_up_blocks(self, context: BlockMatrix, invert: Callable[..., FastInverse]) -> None:
+        """A time stepper changes its shift a little at every step, which is not worth following."""
+        previous, self._inverses = self._inverses, []
+        for index, (assembly, added) in enumerate(context.diagonal_blocks()):
+            kept = previous[index] if index < len(previous) else None
+            if kept is None or not kept.serves(assembly, self._algebra, added):
+                kept = invert(assembly, weight=1.0, added=added)
+            self._inverses.append(kept)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         """y = the approximate inverse, times x."""
-        self._apply(x, y, *self._sides)
+        self._apply(x, y, transpose=False)
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
-        """The same as `apply`, unless the matrix's rows or columns were scaled."""
-        self._apply(x, y, *reversed(self._sides))
+        """y = the transpose of the approximate inverse, times x."""
+        self._apply(x, y, transpose=True)
 
-    def _apply(self, x: Any, y: Any, before: Any, after: Any) -> None:
+    def _apply(self, x: Any, y: Any, transpose: bool) -> None:
+        before, after = reversed(self._sides) if transpose else self._sides
+
         def on_whole_vectors(x: Any, y: Any) -> None:
-            source, target = self._nodes.read(x), self._nodes.write(y)
-            self._inverse.apply(
-                source if before is None else source / before, target, x.norm() if self._inverse.single else 1
-            )
-            if after is not None:
-                target /= after
+            shape = (len(self._inverses), *self._inverses[0].nodes.local_shape)
+            norm = x.norm() if any(inverse.single for inverse in self._inverses) else 1.0
+            for inverse, source, target in zip(
+                self._inverses, x.array_r.reshape(shape), y.array.reshape(shape), strict=True
+            ):
+                inverse.apply(source if before is None else source / before, target, norm, transpose)
+                if after is not None:
+                    target /= after
 
         with APPLY_EVENT:
             if self._part is None:
@@ -98,11 +118,11 @@ class FastPC:
 
     def view(self, pc: Any, viewer: Any) -> None:
         """Describe the preconditioner, for -ksp_view."""
-        if viewer.getType() == PETSc.Viewer.Type.ASCII and hasattr(self, "_inverse"):
-            precision = "single" if self._inverse.single else "double"
-            viewer.printfASCII(
-                f"  {self._algebra} algebra, {len(self._inverse.parts)} band(s), {precision} precision\n"
-            )
+        for inverse in self._inverses if viewer.getType() == PETSc.Viewer.Type.ASCII else []:
+            precision = "single" if inverse.single else "double"
+            viewer.printfASCII(f"  {self._algebra} algebra, {len(inverse.parts)} band(s), {precision} precision\n")
+            if inverse.surrogate:
+                inverse.surrogate.pc.view(viewer)
 
 
 class SinePC(FastPC):
@@ -113,10 +133,8 @@ class SinePC(FastPC):
             number allows. It is linear only to 1e-7, so keep it to CG or FGMRES.
     """
 
-    _algebra = "sine"
-
     def __init__(self, precision: str = "double") -> None:
-        self._single = _choice("precision", precision, ("double", "single")) == "single"
+        super().__init__("sine", _choice("precision", precision, ("double", "single")) == "single")
 
     def setFromOptions(self, pc: Any) -> None:
         """Read the options above, under the PC's prefix."""
@@ -133,7 +151,7 @@ class CirculantPC(FastPC):
     """
 
     def __init__(self, kind: str = "strang") -> None:
-        self._algebra = _choice("kind", kind, ("strang", "chan"))
+        super().__init__(_choice("kind", kind, ("strang", "chan")), single=False)
 
     def setFromOptions(self, pc: Any) -> None:
         """Read the options above, under the PC's prefix."""

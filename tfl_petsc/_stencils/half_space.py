@@ -1,8 +1,9 @@
-"""The diagonal that makes a scheme exact on dist^(alpha/2) next to a flat boundary.
+"""The diagonal that makes a scheme exact on the boundary profile V of the distance.
 
-For the profile w = (d + n.x)_+^(alpha/2), the diagonal is (L w - L_h w) / w at x = 0. A smooth window
-splits both operators. Far away the lattice sum equals an integral, which leaves a short lattice sum
-that depends on d and n, and a radial integral that depends on d alone.
+Next to a flat boundary L V = 0, so the diagonal is -L_h V / V. V is split into a blurred part and
+what remains, the charges, which live within a few cells of the boundary. L_h takes the charges where
+the true boundary puts them. It takes the blurred part as flat: by a short lattice sum inside a
+smooth window, and by an integral outside it.
 """
 
 from __future__ import annotations
@@ -12,13 +13,19 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate
 
-from .kernel import Array, Kernel, Stencil, sphere_area, squared_distances
+from .kernel import Array, Kernel, Stencil, off_diagonal, sphere_area, squared_distances
+from .profile import profile
 from .quadrature import gauss
 
-TABLE_SIZE = 160
-CHUNK_POINTS = 2**16
+PROFILE_STEPS = 2**15
+CHUNK_POINTS = 2**14
+# The window is 1 out to this fraction of its radius.
+FLAT_FRACTION = 0.15
+# In cells: the blur that makes V smooth to the lattice, and the depths at which that changes V.
+BLUR = 0.6
+CHARGED = (-3.0, 5.0)
 # A node this close to the boundary, in cells, is on it to rounding.
 NEAREST = 1e-16
 # The correction is capped at this many diagonals, which pins such a node to the exterior value.
@@ -27,96 +34,144 @@ LARGEST = 1e6
 
 def _window(fraction: Array) -> Array:
     """Falls smoothly from 1 near the origin to 0 at 1."""
-    return special.betainc(4, 4, np.clip((1 - fraction) / 0.85, 0, 1))
+    x = np.clip((1 - fraction) / (1 - FLAT_FRACTION), 0, 1)
+    return x**4 * (35 + x * (-84 + x * (70 - 20 * x)))
 
 
-def _sphere_excess(dim: int, power: float, radius: Array) -> Array:
-    """The integral of (1 + x)_+^power - 1 over a sphere of this radius, per unit sphere."""
-    area, squared = sphere_area(dim), np.minimum(radius, 1) ** 2
-    a, b, c = -power / 2, (1 - power) / 2, dim / 2
-    series = a * b / c * squared * (1 + (a + 1) * (b + 1) / (2 * c + 2) * squared)
-    within = area * np.where(radius < 1e-2, series, special.hyp2f1(a, b, c, squared) - 1)
-    if dim == 1:
-        return np.where(radius < 1, within, (1 + radius) ** power - area)
-    beta, cap = (dim - 3) / 2, (1 + 1 / np.maximum(radius, 1)) / 2
-    shape = special.beta(power + 1, beta + 1) * special.hyp2f1(-beta, beta + 1, power + beta + 2, cap)
-    crossing = sphere_area(dim - 1) * 2**beta * radius**power * (2 * cap) ** (power + beta + 1) * shape
-    return np.where(radius < 1, within, crossing - area)
+def _panels(edges: Array) -> tuple[Array, Array]:
+    nodes, weights = gauss(6)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def _over_both_signs(values: Array) -> Array:
+    """The sum along the last axis, of an even array given for non-negative offsets."""
+    return 2 * values.sum(axis=-1) - values[..., 0]
 
 
 class HalfSpaceModel:
-    """The correction for nodes within `radius` of the boundary; beyond that it is negligible."""
+    """The pieces of the correction, for a window of `cells` cells. Distances are physical."""
 
-    def __init__(self, kernel: Kernel, stencil: Stencil, spacing: Sequence[float], radius: float) -> None:
-        self.kernel, self.stencil, self.spacing, self.radius = kernel, stencil, tuple(spacing), radius
-        self.power = kernel.alpha / 2
-        offsets = [range(math.ceil(radius / h)) for h in spacing]
-        entries = stencil.entries(offsets)
+    def __init__(self, kernel: Kernel, stencil: Stencil, spacing: Sequence[float], cells: float) -> None:
+        self.kernel, self.stencil, self.spacing = kernel, stencil, tuple(spacing)
+        self.cell = max(spacing)
+        self.radius = cells * self.cell
+        self.offsets = [range(math.ceil(self.radius / h)) for h in spacing]
+        entries = stencil.entries(self.offsets)
         self.largest = LARGEST * float(entries.flat[0])
-        lengths = np.sqrt(
-            squared_distances([h * np.arange(len(axis)) for h, axis in zip(spacing, offsets, strict=True)])
-        )
-        self.couplings = np.where(lengths > 0, -entries, 0) * _window(lengths / radius)
+        self.near_couplings = -entries * self._window_on(self.offsets)
+        self.near_couplings.flat[0] = 0
 
-    def along_axis(self, axis: int, distances: Array) -> Array:
-        """For a wall normal to an axis, where each plane of the lattice acts as one node."""
-        planes = np.moveaxis(self.couplings, axis, 0)
+    def couplings(self, offsets: Sequence[range]) -> Array:
+        """What carries the charges: minus the entries, without the diagonal."""
+        return -off_diagonal(self.stencil.entries(offsets), offsets)
+
+    def _window_on(self, offsets: Sequence[range]) -> Array:
+        coordinates = [h * np.arange(axis.start, axis.stop) for h, axis in zip(self.spacing, offsets, strict=True)]
+        return _window(np.sqrt(squared_distances(coordinates)) / self.radius)
+
+    def profile(self, distances: Array) -> Array:
+        return profile(self.kernel, np.maximum(distances, NEAREST * self.cell))
+
+    def charges(self, depths: Array) -> Array:
+        """V less its blur, at signed distances from the boundary."""
+        lowest, highest = np.multiply(CHARGED, self.cell)
+        rough = np.where(depths > 0, self.profile(depths), 0)
+        return np.where((lowest < depths) & (depths < highest), rough - self._blurred_profile(depths), 0)
+
+    def for_wall(self, axis: int, distances: Array, nearest: float) -> Array:
+        """The whole correction for a wall normal to an axis, whose first node is `nearest` from it."""
+        h = self.spacing[axis]
+        planes = np.moveaxis(self.near_couplings, axis, 0)
         while planes.ndim > 1:
-            planes = 2 * planes.sum(axis=-1) - planes[..., 0]
+            planes = _over_both_signs(planes)
         steps = np.arange(1 - len(planes), len(planes))
-        normals = np.ones((len(distances), 1))
-        return self._correction(distances, normals, self.spacing[axis] * steps[None], planes[np.abs(steps)])
+        depths = nearest + h * np.arange(math.floor(CHARGED[0] * self.cell / h) - 1, CHARGED[1] * self.cell / h)
+        defect = np.zeros(len(distances))
+        for depth, charge in zip(depths, self.charges(depths), strict=True):
+            defect += h * charge * self.marginal(distances - depth)
+        near = distances < self.radius
+        heights = distances[near, None] + h * steps
+        lattice = np.where(heights > 0, self.profile(heights), 0) @ planes[np.abs(steps)]
+        defect[near] += lattice + self._rest_of_defect(distances[near])
+        return self.diagonal(defect, distances)
 
-    def along_normals(self, distances: Array, normals: Array) -> Array:
-        """For unit normals, one row for each distance."""
-        steps = np.indices([2 * n - 1 for n in self.couplings.shape]).reshape(len(self.spacing), -1)
-        steps -= np.array(self.couplings.shape)[:, None] - 1
-        couplings = self.couplings[tuple(np.abs(steps))]
-        used = couplings != 0
-        return self._correction(distances, normals, np.array(self.spacing)[:, None] * steps[:, used], couplings[used])
-
-    def _correction(self, distances: Array, normals: Array, offsets: Array, couplings: Array) -> Array:
-        distances = np.maximum(distances, NEAREST * min(self.spacing))
+    def defect(self, distances: Array, normals: Array) -> Array:
+        """-L_h V without the charges, for distances within the window and one inward normal for each."""
+        steps = np.indices([2 * len(axis) - 1 for axis in self.offsets]).reshape(len(self.spacing), -1)
+        steps -= np.array(self.near_couplings.shape)[:, None] - 1
+        couplings = self.near_couplings[tuple(np.abs(steps))]
+        steps, couplings = steps[:, couplings != 0], couplings[couplings != 0]
+        heights, width = np.linspace(-self.radius, 2 * self.radius, PROFILE_STEPS, retstep=True)
+        blurred = np.where(heights > 0, self.profile(heights), 0) - self.charges(heights)
+        # One matrix product gives each neighbour's place in that table.
+        lines = np.column_stack([normals, distances + self.radius + width / 2]) / width
+        neighbours = np.vstack([np.array(self.spacing)[:, None] * steps, np.ones(len(couplings))])
         lattice = np.empty(len(distances))
-        rows = max(1, CHUNK_POINTS // max(1, len(couplings)))
+        rows = max(1, CHUNK_POINTS // len(couplings))
         for start in range(0, len(distances), rows):
-            chunk = slice(start, start + rows)
-            heights = normals[chunk] @ offsets
-            heights += distances[chunk, None]
-            np.power(heights, self.power, out=heights, where=heights > 0)
-            lattice[chunk] = np.maximum(heights, 0, out=heights) @ couplings
-        defect = (lattice - self._integral(np.log(distances))) / distances**self.power - couplings.sum()
-        return np.minimum(defect, self.largest)
+            lattice[start : start + rows] = (
+                blurred.take((lines[start : start + rows] @ neighbours).astype(np.intp), mode="clip") @ couplings
+            )
+        return lattice + self._rest_of_defect(distances)
+
+    def diagonal(self, defect: Array, distances: Array) -> Array:
+        return np.minimum(defect / self.profile(distances), self.largest)
+
+    def _rest_of_defect(self, distances: Array) -> Array:
+        """The integral outside the window, and the node's own term."""
+        far_integral, far_mass = self._far_part
+        near_mass = self.near_couplings
+        while near_mass.ndim:
+            near_mass = _over_both_signs(near_mass)
+        return far_integral(distances) - (near_mass + far_mass) * self.profile(distances)
 
     @cached_property
-    def _integral(self) -> interpolate.CubicSpline:
-        """The continuous counterpart of the windowed lattice sum, against log d.
+    def _blurred_profile(self) -> interpolate.CubicSpline:
+        """The blur has no second moment, so it leaves the smooth part of V alone."""
+        heights, weights = _panels(np.concatenate([[0], 4.0 ** np.arange(-12, 0), np.arange(0.5, 10, 0.5)]))
+        depths = np.linspace(*CHARGED, 161)
+        squares = ((depths[:, None] - heights) / BLUR) ** 2
+        blur = (3 - squares) * np.exp(-squares / 2) / (2 * BLUR * math.sqrt(2 * math.pi))
+        return interpolate.CubicSpline(self.cell * depths, blur @ (weights * self.profile(self.cell * heights)))
 
-        Without tempering and window it would be zero, since w is then harmonic for L. Integrating
-        the difference from that case leaves no singularity.
-        """
-        kernel, finest = self.kernel, min(self.spacing)
-        close = np.geomspace(NEAREST * finest, self.radius / 50, TABLE_SIZE // 2, endpoint=False)
-        distances = np.concatenate([close, np.geomspace(self.radius / 50, self.radius, TABLE_SIZE)])
-        ratios, weights = self._radial_rule()
-        radii = distances[:, None] * ratios
-        removed = -np.expm1(-kernel.lam * radii)
-        far = radii > 0.1 * self.radius
-        removed[far] += (1 - _window(radii[far] / self.radius)) * self.stencil.far_field(radii[far])
-        integral = -kernel.constant * distances ** (self.power - kernel.alpha) * (removed @ weights)
-        return interpolate.CubicSpline(np.log(distances), integral)
-
-    def _radial_rule(self) -> tuple[Array, Array]:
-        """Nodes in r / d, with weights that include the sphere's excess and the kernel's power."""
-        dim, alpha = self.kernel.dim, self.kernel.alpha
-        # Panels shrink towards r = d, where the sphere first touches the boundary.
-        graded = 0.5 * 0.25 ** np.arange(10, 0, -1)
-        edges = np.concatenate(
-            [np.arange(-20, -2.0), np.arange(-2, 0, 0.5), -graded[::-1], [0], graded, np.arange(0.5, 60, 0.5)]
+    @cached_property
+    def _far_part(self) -> tuple[interpolate.CubicSpline, float]:
+        """The far kernel's integral against V, as a function of d, and its whole mass."""
+        edges = self.radius * np.concatenate(
+            [[0], 4.0 ** np.arange(-12, -1), np.arange(1, 20) / 8, 2.5 * 2.0 ** np.arange(40)]
         )
-        nodes, weights = gauss(6)
-        ratios = np.exp(edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
-        weights = (np.diff(edges)[:, None] * weights).ravel() * _sphere_excess(dim, self.power, ratios) * ratios**-alpha
-        end, area = np.exp(edges[-1:]), sphere_area(dim)
-        tail = ((_sphere_excess(dim, self.power, end) + area) / (alpha - self.power) - area / alpha) * end**-alpha
-        return np.append(ratios, end), np.append(weights, tail)
+        heights, weights = _panels(edges)
+        distances = np.linspace(0, self.radius, 65)
+        beyond = float(self.marginal(edges[-1])) * edges[-1] / self.kernel.alpha
+        integrals = self.marginal(heights - distances[:, None]) @ (weights * self.profile(heights))
+        integrals += 2 * beyond * self.profile(edges[-1:])
+        return interpolate.CubicSpline(distances, integrals), 2 * (float(self.marginal(heights) @ weights) + beyond)
+
+    def marginal(self, heights: Array) -> Array:
+        """The kernel outside the window, integrated over planes at these heights."""
+        return self._envelope(np.arcsinh(np.abs(heights) / self.radius)) * np.hypot(heights, self.radius) ** (
+            -1 - self.kernel.alpha
+        )
+
+    @cached_property
+    def _envelope(self) -> interpolate.CubicSpline:
+        """The marginal without its power law, against a height that turns logarithmic."""
+        dim, radius = self.kernel.dim, self.radius
+        stretched = np.concatenate([np.linspace(0, 1.2, 60, endpoint=False), np.linspace(1.2, 30, 240)])
+        heights = radius * np.sinh(stretched)
+        if dim == 1:
+            values = self._far_kernel(heights)
+        else:
+            along, weights = _panels(np.concatenate([np.arange(8) / 6, 1.5 * 4.0 ** np.arange(0, 12, 0.5)]))
+            scale = np.hypot(heights, radius / 2)[:, None]
+            planes = self._far_kernel(np.hypot(heights[:, None], scale * along)) * scale ** (dim - 1)
+            values = sphere_area(dim - 1) * planes @ (weights * along ** (dim - 2))
+        return interpolate.CubicSpline(stretched, values * np.hypot(heights, radius) ** (1 + self.kernel.alpha))
+
+    def _far_kernel(self, distances: Array) -> Array:
+        kernel, distances = self.kernel, np.maximum(distances, FLAT_FRACTION * self.radius)
+        values = kernel.constant * distances ** (-kernel.dim - kernel.alpha) * self.stencil.far_field(distances)
+        within = distances < self.radius
+        values[within] *= 1 - _window(distances[within] / self.radius)
+        return values

@@ -97,3 +97,10 @@ def squared_distances(coordinates: Sequence[Array]) -> Array:
     for axis in coordinates:
         total = np.add.outer(total, np.square(axis, dtype=float))
     return total
+
+
+def off_diagonal(entries: Array, offsets: Sequence[range]) -> Array:
+    """Zero the entry at offset 0 in place, if this box of offsets has it."""
+    if not any(axis.start for axis in offsets):
+        entries[(slice(1),) * len(offsets)] = 0
+    return entries

@@ -1,0 +1,44 @@
+"""Convolutions onto the grid from sources on a wider one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._grid.nodes import Array, Nodes
+from .._transforms.fft import fast_length
+from .._transforms.layout import Box, Layout, box_shape
+from .._transforms.redistribution import redistributed
+from .._transforms.toeplitz import Entries, ToeplitzPlan
+
+
+class WidenedProduct:
+    """Collective. `box` is this rank's share of the grid widened by `margins`, in the grid's indices."""
+
+    def __init__(self, nodes: Nodes, margins: Sequence[int], entries: Entries) -> None:
+        self.nodes = nodes
+        sizes = list(zip(nodes.layout.shape, margins, strict=True))
+        layout = Layout.balanced(nodes.comm, [length + 2 * margin for length, margin in sizes])
+        self.box = tuple(
+            range(a.start - margin, a.stop - margin) for a, margin in zip(layout.box, margins, strict=True)
+        )
+        # Only the middle of the result is read, so wrapping around may spoil the rest.
+        needed = [length + margin for length, margin in sizes]
+
+        def needed_entries(offsets: Box) -> Array:
+            values = np.zeros(box_shape(offsets))
+            used = tuple(range(a.start, min(a.stop, length)) for a, length in zip(offsets, needed, strict=True))
+            values[tuple(slice(len(axis)) for axis in used)] = entries(used)
+            return values
+
+        self.plan = ToeplitzPlan(layout, [2 * fast_length(length) for length in needed])
+        self.symbol = self.plan.symbol(needed_entries)
+
+    def to_grid(self, values: Array) -> Array:
+        return redistributed(self.nodes.comm, values, self.box, self.nodes.box)
+
+    def apply(self, sources: Array) -> Array:
+        """The result on the grid's own nodes. `sources` is overwritten."""
+        self.plan.apply(sources, sources, self.symbol)
+        return self.to_grid(sources)

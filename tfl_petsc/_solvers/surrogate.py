@@ -1,0 +1,141 @@
+"""Local terms that no transform approximates: strong advection, and diffusivities that jump.
+
+A sparse solver takes the local terms as they are, with the nonlocal part replaced by a diffusion and
+a reaction that match it where the two parts meet. A filter then corrects the other wavenumbers.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._grid.nodes import Array, widened
+from .._operators.sparse import add_to, assemble, diagonal_matrix, shifted, unit_offset
+from .._support.petsc import PETSc
+from .._transforms.diagonalisation import Diagonalisation
+from .._transforms.layout import box_slices
+from .._transforms.redistribution import redistributed
+from .model import SpectralModel
+from .symbols import Symbols
+
+# Advection is strong if at some wavenumber it is this many times the rest.
+STRONG_ADVECTION = 2.5
+# A diffusivity jumps if the operator's diagonal changes by this factor between neighbours.
+JUMP = 2.0
+# By dimension, the most unknowns on a rank that are factorised exactly.
+LARGEST_EXACT = {1: np.inf, 2: 1.1e6, 3: 2e4}
+OVERLAP = 8
+
+
+def _wavenumbers(symbols: Symbols) -> Array:
+    return np.geomspace(symbols.lowest_wavenumber, symbols.highest_wavenumber, 48)
+
+
+def _advection_ratios(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> Array:
+    wavenumbers = _wavenumbers(symbols)
+    rest = abs(model.weight) * symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2 + abs(typical[1])
+    return model.speed * wavenumbers / np.maximum(rest, 1e-30 * model.speed)
+
+
+def advection_is_strong(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> bool:
+    return bool(model.speed and _advection_ratios(model, symbols, typical).max() > STRONG_ADVECTION)
+
+
+def diffusivity_jumps(model: SpectralModel, typical: tuple[float, float]) -> bool:
+    nodes = model.nodes
+    if not np.ndim(model.diffusivity) or model.speed or model.weight < 0 or model.extremes(model.rate)[0] < 0:
+        return False
+    diagonal = model.weight * model.assembly.toeplitz_diagonal + typical[1]
+    diagonal = diagonal + model.diffusivity * sum(2 / h**2 for h in nodes.spacing)
+    halo = widened(nodes.box)
+    around, excess = redistributed(nodes.comm, diagonal, nodes.box, halo), np.zeros(nodes.local_shape, bool)
+    for axis in range(len(halo)):
+        for step in (-1, 1):
+            neighbours = around[box_slices(shifted(nodes.box, unit_offset(len(halo), axis, step)), halo)]
+            excess |= neighbours > JUMP * diagonal
+    return model.mean(excess) > 0
+
+
+class SparseSurrogate:
+    """Collective. `prefix` is that of the options of the sparse solver, a PETSc PC."""
+
+    def __init__(
+        self,
+        model: SpectralModel,
+        symbols: Symbols,
+        typical: tuple[float, float],
+        transform: Diagonalisation,
+        prefix: str,
+    ) -> None:
+        self.model, self.transform, nodes = model, transform, model.nodes
+        self.symmetric = not model.speed
+        exact = nodes.sizes[1] / nodes.comm.size <= LARGEST_EXACT[len(nodes.box)]
+        diffusivity, rate = self._stand_in(symbols, typical)
+        if not exact:
+            # An incomplete factorisation of central differences is unstable without it.
+            diffusivity = max(diffusivity, model.speed * min(nodes.spacing) / 4 - typical[0])
+        laplacian = symbols.laplacian()
+        local = abs(typical[0]) * laplacian + abs(typical[1]) + model.speed * np.sqrt(laplacian) / 2
+        ratio = (diffusivity * laplacian + rate + local) / (np.abs(model.weight * symbols.nonlocal_part) + local)
+        self.filter = transform.factor(np.sqrt(ratio) if self.symmetric else ratio)
+        self.pc = PETSc.PC().create(nodes.comm)
+        self.pc.setOptionsPrefix(prefix)
+        self.pc.setOperators(self._matrix(diffusivity, rate))
+        self._choose_solver(exact)
+        self.source, self.target = nodes.new_vec(), nodes.new_vec()
+
+    def _stand_in(self, symbols: Symbols, typical: tuple[float, float]) -> tuple[float, float]:
+        model, wavenumbers = self.model, _wavenumbers(symbols)
+        sizes = abs(model.weight) * symbols.nonlocal_at(wavenumbers)
+        if self.symmetric:
+            lowest = model.extremes(
+                np.where(model.free, model.diffusivity, np.inf) if model.free is not None else model.diffusivity
+            )[0]
+            meeting = np.flatnonzero(np.append(True, sizes[1:] > lowest * wavenumbers[1:] ** 2))[-1]
+            return sizes[meeting] / wavenumbers[meeting] ** 2 / 2, sizes[meeting] / 2
+        meeting = np.flatnonzero(_advection_ratios(model, symbols, typical) > 1)[-1]
+        return sizes[meeting] / wavenumbers[meeting] ** 2, sizes[0]
+
+    def _matrix(self, diffusivity: float, rate: float) -> object:
+        model, nodes = self.model, self.model.nodes
+        dim = len(nodes.box)
+        couplings = {
+            unit_offset(dim, axis, step): -diffusivity / h**2
+            for axis, h in enumerate(nodes.spacing)
+            for step in (-1, 1)
+        }
+        matrix = assemble(nodes, {**couplings, (0,) * dim: rate + model.added - sum(couplings.values())})
+        add_to(matrix, model.weight, model.assembly.sparse)
+        if model.free is not None:
+            mask = nodes.new_vec()
+            nodes.write(mask)[...] = model.free
+            matrix.diagonalScale(mask, mask)
+            add_to(matrix, 1, diagonal_matrix(nodes, ~model.free))
+        return matrix
+
+    def _choose_solver(self, exact: bool) -> None:
+        pc, serial = self.pc, self.model.comm.size == 1
+        pc.setType("gamg" if self.symmetric and len(self.model.nodes.box) > 1 else "asm")
+        if pc.getType() == "asm":
+            pc.setASMOverlap(0 if serial else OVERLAP)
+            pc.setASMType(PETSc.PC.ASMType.BASIC if self.symmetric else PETSc.PC.ASMType.RESTRICT)
+        pc.setFromOptions()
+        pc.setUp()
+        if pc.getType() == "asm":
+            for ksp in pc.getASMSubKSP():
+                ksp.getPC().setType("lu" if exact else "ilu")
+                ksp.getPC().setFactorLevels(1)
+                ksp.setFromOptions()
+            pc.setUpOnBlocks()
+
+    def apply(self, source: Array, target: Array, transpose: bool) -> None:
+        nodes, free = self.model.nodes, True if self.model.free is None else self.model.free
+        work = np.multiply(source, free, out=nodes.write(self.source))
+        if self.symmetric or transpose:
+            self.transform.apply(work, work, self.filter)
+            work *= free
+        del work
+        (self.pc.applyTranspose if transpose and not self.symmetric else self.pc.apply)(self.source, self.target)
+        np.multiply(nodes.read(self.target), self.model.sign, out=target)
+        if self.symmetric or not transpose:
+            self.transform.apply(target, target, self.filter)
+            target *= free

@@ -1,0 +1,1 @@
+"""Reaction-diffusion models, and stepping them in time with a TS."""

@@ -1,0 +1,157 @@
+"""Running a TS to a time, so that it lands there exactly or says why not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._support.errors import ConvergenceError
+from .._support.petsc import PETSc, reason_name
+from .callbacks import Form
+from .integrator import Integrator
+
+SAME_TIME = 1e-13
+OVERFLOWING = 1e100
+# Growth by this factor is blamed on a fixed explicit step that is past the stability limit.
+UNSTABLE_GROWTH = 1e2
+NAN_RETRIES = 12
+FLOATING_POINT_ERROR = 72
+
+
+def same_time(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=SAME_TIME)
+
+
+class March:
+    """Collective. One call of advance. `pause` is asked after each step whether to return early."""
+
+    def __init__(self, integrator: Integrator, pause: Callable[[], bool]) -> None:
+        self.integrator, self.ts, self.pause = integrator, integrator.ts, pause
+        self.state = self.ts.getSolution()
+        self.good_state = self.state.copy()
+        self.good_time, self.good_steps = self.ts.getTime(), self.ts.getStepNumber()
+        # The step that the integrator would take if it had no time to land on.
+        self.free_step = self.ts.getTimeStep()
+        self.first_size = max(self.state.norm(PETSc.NormType.INFINITY), 1.0)
+        self.target = self.good_time
+        self.problem: str | None = None
+        self.paused = False
+
+    def towards(self, target: float) -> None:
+        """Returns at `target`, or at a pause. On failure the last good state is put back."""
+        ts, self.target = self.ts, target
+        self.good_time, self.free_step = ts.getTime(), ts.getTimeStep()
+        self.state.copy(self.good_state)
+        ts.setMaxTime(target)
+        ts.setPostStep(self._after_step)
+        try:
+            for retry in range(NAN_RETRIES + 1):
+                overflowed = self._solve()
+                if (
+                    not (overflowed and self.integrator.adaptive and retry < NAN_RETRIES)
+                    or self.integrator.callbacks.error
+                ):
+                    break
+                # An error estimate of NaN stops PETSc, where a rejected step is wanted.
+                shorter = ts.getTimeStep() / 4
+                self._restore()
+                ts.setTimeStep(shorter)
+            self._raise_any_failure()
+        except BaseException:
+            self._restore()
+            raise
+        finally:
+            ts.setPostStep(None)
+            ts.setTimeStep(self.free_step)
+
+    def _solve(self) -> bool:
+        self.problem, self.paused = None, False
+        try:
+            with self.integrator.options.inserted():
+                self.ts.solve(self.state)
+        except PETSc.Error as error:
+            if error.ierr != FLOATING_POINT_ERROR:
+                raise
+            self.problem = "the solution became NaN or infinite"
+            return True
+        return False
+
+    def _after_step(self, ts: Any) -> None:
+        if ts.getConvergedReason() < 0:
+            return
+        time, proposed = ts.getTime(), ts.getTimeStep()
+        taken = time - self.good_time
+        self.problem = self._diagnosis(time, taken)
+        if self.problem:
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
+            return
+        if same_time(time, self.target):
+            time = self.target
+            ts.setTime(time)
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_TIME)
+            # Fixed steps, and a remainder of rounding size, say nothing about the next step.
+            if self.integrator.adaptive and proposed > 1e-3 * taken and not math.isclose(proposed, taken, rel_tol=1e-6):
+                self.free_step = proposed
+        elif proposed < (self.target - time) / 2 * (1 - 1e-6):
+            self.free_step = proposed
+        self.state.copy(self.good_state)
+        self.good_time, self.good_steps = time, ts.getStepNumber()
+        self.paused = self.pause()
+        if self.paused and not ts.getConvergedReason():
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+
+    def _diagnosis(self, time: float, taken: float) -> str | None:
+        integrator = self.integrator
+        # The 1-norm, because a NaN can slip through a maximum.
+        if integrator.callbacks.error or not math.isfinite(self.state.norm(PETSc.NormType.NORM_1)):
+            return "the solution became NaN or infinite"
+        size = self.state.norm(PETSc.NormType.INFINITY)
+        if size > OVERFLOWING:
+            return "the solution blew up"
+        unchecked = integrator.form is Form.EXPLICIT and not integrator.adaptive
+        if unchecked and taken * integrator.stiffness > 2 and size > UNSTABLE_GROWTH * self.first_size:
+            return (
+                f"the solution blew up; explicit steps are stable here only up to about {2 / integrator.stiffness:.2g}"
+            )
+        if taken < SAME_TIME * abs(time) and not same_time(time, self.target):
+            return f"the step shrank to nothing, with a solution of size {size:.2g}, as at a blow-up"
+        return None
+
+    def _raise_any_failure(self) -> None:
+        ts, callbacks = self.ts, self.integrator.callbacks
+        if callbacks.error:
+            error, callbacks.error = callbacks.error, None
+            error.add_note(f"(while stepping from t = {self.good_time:.6g}; the stepper holds that state)")
+            raise error
+        reason = ts.getConvergedReason()
+        remedy = (
+            "Try a smaller dt or an adaptive implicit method (ts_type rosw), and check that the model stays bounded."
+        )
+        if self.problem is None and reason < 0:
+            self.problem = f"TS {ts.getType()} gave up with {reason_name(PETSc.TS.ConvergedReason, reason)}"
+            if self.integrator.form is not Form.EXPLICIT and ts.getSNES().getConvergedReason() < 0:
+                self.problem += f", its nonlinear solve with {reason_name(PETSc.SNES.ConvergedReason, ts.getSNES().getConvergedReason())}"
+        if self.problem is None and self.good_time != self.target and not self.paused:
+            self.problem = (
+                f"TS stopped before t = {self.target:.6g} with {reason_name(PETSc.TS.ConvergedReason, reason)}"
+            )
+            remedy = "Raise or remove ts_max_steps, or whatever else stops it."
+        if self.problem:
+            raise ConvergenceError(
+                f"time stepping failed after t = {self.good_time:.6g}: {self.problem}. {remedy} "
+                "The stepper holds the last good state."
+            )
+
+    def _restore(self) -> None:
+        reset_history(self.integrator, self.good_time, self.good_steps)
+        self.good_state.copy(self.state)
+
+
+def reset_history(integrator: Integrator, time: float, steps: int) -> None:
+    """After the state is replaced, stages and earlier steps that the TS has kept are stale."""
+    ts = integrator.ts
+    ts.setTime(time)
+    ts.setStepNumber(steps)
+    ts.restartStep()
+    integrator.callbacks.error = None
