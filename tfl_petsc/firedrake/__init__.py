@@ -1,0 +1,22 @@
+"""Fields as Firedrake Functions, and operators as terms of UFL forms. The only part that needs Firedrake."""
+
+# First, so that a missing Firedrake is reported with its remedy.
+from . import _start  # noqa: F401
+
+# isort: split
+from . import _forms  # noqa: F401
+from ._bridge import dirichlet_bc, from_function, function_space, to_function
+from ._preconditioner import FormPC, solver_parameters
+from ._series import VTKSeries
+from ._term import UFLOperator
+
+__all__ = [
+    "FormPC",
+    "UFLOperator",
+    "VTKSeries",
+    "dirichlet_bc",
+    "from_function",
+    "function_space",
+    "solver_parameters",
+    "to_function",
+]

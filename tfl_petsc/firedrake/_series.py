@@ -1,0 +1,141 @@
+"""Time series for ParaView."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape, quoteattr
+
+import firedrake as fd
+
+from .._grid.field import Field
+from .._grid.grid import Grid
+from .._support.checks import instance, real_number
+from .._support.collective import failing_together, require_agreement
+from ._bridge import function_on
+from ._mesh import grid_mesh
+
+# Firedrake puts the file's name into XML as it is, in ASCII.
+UNSAFE_IN_FILE_NAME = re.compile(r'[^ -~]|["&<>]')
+# Relative. A restarted run may reach the same time with another rounding.
+SAME_TIME = 1e-13
+
+
+class VTKSeries:
+    """Writes Fields as a VTK time series, on the grid's own mesh. Writing is collective.
+
+    It is also a callback for `TimeStepper.advance`, which writes every species at the stepper's time.
+
+    Args:
+        path: the .pvd file. The frames go into a folder of the same name beside it. Missing
+            folders are created.
+        names: one for each field. By default a model's own, or else u, or u0, u1, ...
+        append: continue the series at `path`, if there is one. Its frames at or after the first
+            time written are dropped, since the restarted run replaces them.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], names: Sequence[str] | None = None, append: bool = False) -> None:
+        self._path = Path(path).absolute()
+        if self._path.suffix != ".pvd":
+            raise ValueError(f"path must end in .pvd, got {str(path)!r}")
+        if UNSAFE_IN_FILE_NAME.search(self._path.name):
+            raise ValueError(f"the file's name must be ASCII, without \", &, < or >, got {self._path.name!r}")
+        self._names = None if names is None else _checked_names(names)
+        self._append = bool(append)
+        self._grid: Grid | None = None
+        self._file: Any = None
+        self._time = 0.0
+
+    def __call__(self, stepper: Any) -> None:
+        """Write a TimeStepper's fields at its time."""
+        self._names = self._names or _checked_names(stepper.model.names)
+        self.write(*stepper.fields, time=stepper.time)
+
+    def write(self, *fields: Field, time: float | None = None) -> None:
+        """Add a frame. Times must not decrease, and the same time again replaces its frame.
+
+        Without `time`, the first frame is at 0 and each other is 1 after the one before.
+        """
+        if not fields:
+            raise TypeError("write needs at least one Field")
+        grid = self._grid or instance("each field", fields[0], Field).grid
+        names = self._names or (("u",) if len(fields) == 1 else tuple(f"u{i}" for i in range(len(fields))))
+        with failing_together(grid.comm):
+            for field in fields:
+                grid._require_same(instance("each field", field, Field).grid, "a field")
+            if len(fields) != len(names):
+                raise ValueError(f"the series has {len(names)} name(s), {names}, but got {len(fields)} field(s)")
+            time = None if time is None else real_number("time", time)
+        require_agreement(grid.comm, path=self._path, names=names, append=self._append, time=time)
+        if self._file is None:
+            time = self._open(grid, time, keep=self._append)
+        elif time is None:
+            time = self._time + 1
+        elif _before(time, self._time):
+            raise ValueError(f"time must not decrease, got {time} after {self._time}")
+        elif not _before(self._time, time):
+            self._open(grid, time, keep=True)
+        mesh = grid_mesh(grid)
+        functions = [function_on(mesh, field, _as_xml(name)) for field, name in zip(fields, names, strict=True)]
+        # Firedrake is done communicating before it opens a file, so no rank is left waiting.
+        with failing_together(grid.comm):
+            self._file.write(*functions, time=time)
+        self._grid, self._names, self._time = grid, names, time
+
+    def _open(self, grid: Grid, time: float | None, keep: bool) -> float:
+        """Everything that can fail is done here first: in VTKFile, rank 0 would fail alone."""
+        with failing_together(grid.comm):
+            if grid.comm.rank == 0:
+                time = self._prepare_files(time, keep)
+        self._file = fd.VTKFile(str(self._path), comm=grid.comm, mode="a")
+        return grid.comm.bcast(time)
+
+    def _prepare_files(self, time: float | None, keep: bool) -> float:
+        frames = _frames_in(self._path) if keep and self._path.exists() else []
+        if time is None:
+            time = frames[-1][0] + 1 if frames else 0.0
+        # VTKFile numbers new frames from the count of the old, so only a leading run can stay.
+        count = next((i for i, (old, _) in enumerate(frames) if not _before(old, time)), len(frames))
+        lines = "".join(f'<DataSet timestep="{old!r}" file={quoteattr(file)} />\n' for old, file in frames[:count])
+        folder, draft = self._path.with_suffix(""), self._path.with_suffix(".pvd.part")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            draft.write_bytes(fd.VTKFile._header + lines.encode() + fd.VTKFile._footer)
+            draft.replace(self._path)
+        except OSError as error:
+            raise type(error)(f"cannot write the VTK series {self._path}: {error}") from None
+        return time
+
+
+def _before(first: float, second: float) -> bool:
+    return first < second - SAME_TIME * abs(second)
+
+
+def _frames_in(path: Path) -> list[tuple[float, str]]:
+    try:
+        root = ElementTree.parse(path).getroot()
+        if root.get("type") != "Collection":
+            raise ValueError("it is not a collection")
+        return [(float(frame.attrib["timestep"]), frame.attrib["file"]) for frame in root.iter("DataSet")]
+    except (ElementTree.ParseError, KeyError, ValueError) as error:
+        raise ValueError(f"cannot append to {path}, which is damaged or is no VTK series: {error}") from None
+
+
+def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
+    result = (names,) if isinstance(names, str) else tuple(names)
+    if not result or not all(isinstance(name, str) and name.strip() and name.isprintable() for name in result):
+        raise ValueError(f"names must be printable strings that are not blank, got {names!r}")
+    if len(set(result)) < len(result):
+        raise ValueError(f"names must all differ, got {names!r}")
+    return result
+
+
+def _as_xml(name: str) -> str:
+    """Firedrake writes a Function's name into an attribute as it is, in ASCII."""
+    return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
