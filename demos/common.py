@@ -14,7 +14,6 @@ import tfl_petsc as tfl
 # isort: split
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 
@@ -60,11 +59,6 @@ def arguments(parser: argparse.ArgumentParser) -> Iterator[argparse.Namespace]:
         say(f"{parser.prog}: error: {error}")
         WORLD.barrier()
         sys.exit(1)
-    was_read = getattr(PETSc.Options(), "used", lambda name: True)
-    if unused := [word for word in rest if word[:1] == "-" and word[1:2].isalpha() and not was_read(word)]:
-        late = ("-log_view", "-options_left", "-options_view", "-memory_view", "-citations")
-        if unused := [word for word in unused if not word.startswith(late)]:
-            say(f"warning: PETSc did not use {' '.join(unused)}; check the spelling")
 
 
 def _require_writable(folder: Path) -> None:

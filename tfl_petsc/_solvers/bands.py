@@ -39,7 +39,7 @@ def bands(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) 
     nodes, weight = model.nodes, model.weight
     free = np.ones(nodes.local_shape, bool) if model.free is None else model.free
     varying = np.maximum(model.diffusivity, 0), np.maximum(model.rate, 0)
-    typical = max(typical[0], 0), max(typical[1], 0)
+    typical = max(typical[0], 0.0), max(typical[1], 0.0)
     lowest, highest = symbols.lowest_wavenumber, symbols.highest_wavenumber
     centres = np.geomspace(lowest, highest, 1 + math.ceil(math.log(highest / lowest, BAND_RATIO)))
     levels = nodes.shared_plan("covering pyramid", lambda: pyramid(nodes.layout, covering=True))

@@ -22,7 +22,7 @@ STRONG_ADVECTION = 2.5
 # A diffusivity jumps if the operator's diagonal changes by this factor between neighbours.
 JUMP = 2.0
 # By dimension, the most unknowns on a rank that are factorised exactly.
-LARGEST_EXACT = {1: np.inf, 2: 1.1e6, 3: 2e4}
+LARGEST_EXACT = {1: 1e7, 2: 1.1e6, 3: 4e4}
 OVERLAP = 8
 
 
@@ -113,10 +113,17 @@ class SparseSurrogate:
         return matrix
 
     def _choose_solver(self, exact: bool) -> None:
-        pc, serial = self.pc, self.model.comm.size == 1
-        pc.setType("gamg" if self.symmetric and len(self.model.nodes.box) > 1 else "asm")
-        if pc.getType() == "asm":
-            pc.setASMOverlap(0 if serial else OVERLAP)
+        pc, nodes = self.pc, self.model.nodes
+        dim = len(nodes.box)
+        if self.symmetric and dim > 1:
+            pc.setType("gamg")
+        elif nodes.sizes[1] <= LARGEST_EXACT[dim] and PETSc.Sys.hasExternalPackage("mumps"):
+            # MUMPS keeps some global arrays, so it gets only problems of bounded size.
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+        else:
+            pc.setType("asm")
+            pc.setASMOverlap(OVERLAP)
             pc.setASMType(PETSc.PC.ASMType.BASIC if self.symmetric else PETSc.PC.ASMType.RESTRICT)
         pc.setFromOptions()
         pc.setUp()

@@ -35,7 +35,8 @@ class Integrator:
             raise ValueError(f"dt is needed, since ts_type {self.kind} takes fixed steps here")
         self.ts = ts = PETSc.TS().create(system.nodes.comm)
         ts.setOptionsPrefix(options.prefix)
-        ts.setType(self.kind)
+        with options.inserted():
+            ts.setType(self.kind)
         ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
         ts.setSolution(state)
         ts.setTimeStep(dt or 1 / max(self.stiffness, 1e3))

@@ -10,6 +10,7 @@ from typing import Any
 
 from .petsc import PETSc
 
+UNKNOWN_TYPE = 86
 Parameters = Mapping[str, Any]
 _OPTION_NAME = re.compile(r"[A-Za-z][\w.\-]*")
 
@@ -56,6 +57,15 @@ class SolverOptions:
             database[self.prefix + name] = everything[name]
         try:
             yield
+        except PETSc.Error as error:
+            if error.__cause__ is not None:
+                # Raised in a Python callback, which says more than PETSc's wrapping of it.
+                raise error.__cause__ from None
+            if error.ierr != UNKNOWN_TYPE:
+                raise
+            given = {name: value for name, value in database.getAll().items() if name.startswith(self.prefix) and name.endswith("_type")}
+            suspects = {name: value for name, value in given.items() if value in str(error).split()} or given
+            raise ValueError(f"PETSc does not know a type in these options: {suspects}. Run with -help for its list.") from error
         finally:
             # Older releases of petsc4py cannot tell which options were read.
             was_read = getattr(database, "used", lambda name: True)

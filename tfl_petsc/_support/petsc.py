@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from typing import Any
 
@@ -9,13 +10,18 @@ import numpy as np
 import petsc4py
 
 # Does nothing if the user or Firedrake has started PETSc already.
-petsc4py.init(sys.argv)
+petsc4py.init([sys.argv[0].lstrip("-"), *sys.argv[1:]] if sys.argv else None)
 
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc as _PETSc  # noqa: E402
 
 # Typed as Any: the stubs differ between the supported releases of petsc4py.
 PETSc: Any = _PETSc
+
+# PETSc warns at exit of options that nobody read, and --long or one-letter ones are the program's own.
+for _word in sys.argv[1:]:
+    if re.fullmatch(r"--[A-Za-z]\S*|-[A-Za-z]", _word):
+        PETSc.Options().hasName(_word)
 
 
 def require_real_double() -> None:
