@@ -1,9 +1,11 @@
 """Importing the package, and its demos, each in a process of its own."""
 
 import re
+from xml.etree import ElementTree
 
 import launch
 import pytest
+from test_package import assert_documented
 
 SOLVES = """
 import firedrake as fd, tfl_petsc as tfl, tfl_petsc.firedrake as tfd
@@ -47,3 +49,19 @@ def test_the_demos_on_one_and_two_ranks(demo, largest_error, folder):
         assert (folder / f"new{ranks}" / f"{demo}.png").read_bytes().startswith(b"\x89PNG")
         errors.append(float(re.search(r"error: (\S+)", output)[1]))
     assert errors[0] < largest_error and errors[1] == pytest.approx(errors[0], rel=0.02)
+
+
+def test_every_public_name_is_documented():
+    import tfl_petsc.firedrake
+
+    assert_documented(tfl_petsc.firedrake)
+
+
+@pytest.mark.parametrize("demo", ["poisson", "allen_cahn", "gray_scott"])
+def test_the_demos_write_for_paraview(demo, folder):
+    arguments = ["--cells", 8, "--vtk", *([] if demo == "poisson" else ["--time", 0.01])]
+    launch.run(launch.ROOT / "demos" / f"{demo}.py", *arguments, ranks=2 if demo == "poisson" else 1, cwd=folder)
+    (series,) = folder.glob("output/*.pvd")
+    frames = list(ElementTree.parse(series).iter("DataSet"))
+    assert float(frames[-1].get("timestep")) == (0 if demo == "poisson" else 0.01)
+    assert b'Name="u"' in (series.parent / frames[-1].get("file")).read_bytes()
