@@ -78,7 +78,13 @@ def print_gains() -> None:
 
 def print_costs() -> None:
     table("α = 1.5, λ = 0.5", "The correction's set-up", "The solve")
-    for name, dim, cells in [("square", 2, 256), ("disc", 2, 256), ("disc", 2, 1024), ("cube", 3, 128), ("ball", 3, 128)]:
+    for name, dim, cells in [
+        ("square", 2, 256),
+        ("disc", 2, 256),
+        ("disc", 2, 1024),
+        ("cube", 3, 128),
+        ("ball", 3, 128),
+    ]:
         domain = None if name in ("square", "cube") else lambda *x: sum(axis**2 for axis in x) - 0.8
         make = partial(tfl.TemperedLaplacian, tfl.Grid([(-1, 1)] * dim, cells, domain=domain), 1.5, 0.5)
         make = partial(make, boundary_correction=True)

@@ -60,7 +60,9 @@ def crank_nicolson(rate: Map, linearised: Callable[[NDArray], Map], state: NDArr
         goal = NEWTON_TOLERANCE * np.linalg.norm(residual)
         while np.linalg.norm(residual) > goal:
             derivative = linearised(state)
-            state = state + conjugate_gradients(lambda v, d=derivative: v - dt / 2 * d(v), residual, NEWTON_CG_TOLERANCE)
+            state = state + conjugate_gradients(
+                lambda v, d=derivative: v - dt / 2 * d(v), residual, NEWTON_CG_TOLERANCE
+            )
             slope = rate(state)
             residual = known + dt / 2 * slope - state
     return state

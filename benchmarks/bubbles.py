@@ -6,20 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from measure import row, table
 from numpy.typing import NDArray
+from problems import EPSILON, allen_cahn_problem
 
 import tfl_petsc as tfl
 
 CELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 512
 CASES = [(1.9, 0.2), (1.5, 0.2), (1.0, 0.2), (1.8, 0.0), (1.8, 5.0)]
-EPSILON = 0.03
 
 
 def history(alpha: float, lam: float) -> list[tuple[float, NDArray]]:
     """Every half reaction time, until u is negative everywhere."""
-    L = tfl.TemperedLaplacian(tfl.Grid([(0, 1), (0, 1)], CELLS), alpha, lam)
-    x, y = np.ix_(*L.grid.axes)
-    initial = 1 - sum(np.tanh((np.hypot(x - centre, y - centre) - 0.12) / EPSILON) for centre in (0.4, 0.6))
-    stepper = tfl.TimeStepper(tfl.AllenCahn(L, EPSILON), initial, solver_parameters={"ts_rtol": 1e-5, "ts_atol": 1e-5})
+    model, (initial,) = allen_cahn_problem(CELLS, alpha, lam)
+    stepper = tfl.TimeStepper(model, initial, solver_parameters={"ts_rtol": 1e-5, "ts_atol": 1e-5})
     frames = [(0.0, initial)]
     while frames[-1][1].max() > 0:
         (u,) = stepper.advance(stepper.time + EPSILON**alpha / 2, progress=False)

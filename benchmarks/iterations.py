@@ -2,6 +2,7 @@
 
 import numpy as np
 from measure import row, table
+from problems import laplacian
 
 import tfl_petsc as tfl
 
@@ -10,10 +11,6 @@ COEFFICIENTS = {
     "smooth": lambda x, y: 10 ** (1 + np.sin(3 * x) * np.cos(4 * y)),
     "jump": lambda x, y: 1 + 99.0 * (np.hypot(x, y) < 0.5),
 }
-
-
-def laplacian(dim: int, cells: int, alpha: float, domain: object = None) -> tfl.TemperedLaplacian:
-    return tfl.TemperedLaplacian(tfl.Grid([(-1, 1)] * dim, cells, domain=domain), alpha, 0.5)
 
 
 def counts(operators: list[tfl.Operator], **parameters: str) -> str:

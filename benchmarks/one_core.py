@@ -8,14 +8,10 @@ import baseline
 import numpy as np
 from measure import duration, interleaved, mesh_name, require_same, row, table, timed, with_peak
 from numpy.typing import NDArray
+from problems import EPSILON, allen_cahn_problem, final_state, gray_scott_problem, laplacian, square_laplacian
 
 import tfl_petsc as tfl
 from tfl_petsc._transforms.fft import BatchFFT
-
-
-
-def laplacian(dim: int, cells: int) -> tfl.TemperedLaplacian:
-    return tfl.TemperedLaplacian(tfl.Grid([(-1, 1)] * dim, cells), 1.5, 0.5)
 
 
 def entries_of(L: tfl.TemperedLaplacian) -> NDArray:
@@ -122,30 +118,18 @@ def _race(name: str, theirs: Callable[[], NDArray], ours: Callable[[float], NDAr
     row(name, duration(slow), duration(fast), f"{slow / fast:.1f}", " / ".join(errors), " / ".join(map(str, peaks)))
 
 
-def _stepped(model: tfl.ReactionDiffusion, initial: tuple[Any, ...], end: float, tolerance: float) -> NDArray:
-    stepper = tfl.TimeStepper(model, initial, solver_parameters={"ts_rtol": tolerance, "ts_atol": tolerance})
-    return np.array([field.gather() for field in stepper.advance(end, progress=False)])
-
-
 def time_stepping(cells: int) -> None:
     table("Time stepping", "Baseline", "Library", "Ratio", "Error, baseline / library", "Peak MB, baseline / library")
-
-    def square(side: float, alpha: float, lam: float) -> tfl.TemperedLaplacian:
-        return tfl.TemperedLaplacian(tfl.Grid([(0, side)] * 2, cells), alpha, lam)
-
-    x, y = np.ix_(*square(1, 1.9, 0.2).grid.axes)
-    bubbles = 1 - sum(np.tanh((np.hypot(x - centre, y - centre) - 0.12) / 0.03) for centre in (0.4, 0.6))
+    (bubbles,), seeded = allen_cahn_problem(cells)[1], np.array(gray_scott_problem(cells)[1])
     _race(
         f"Allen-Cahn, {cells}², to t = 0.02",
-        lambda: baseline.allen_cahn(entries_of(square(1, 1.9, 0.2)), bubbles, 0.03**-1.9, 5e-4, 40),
-        lambda tolerance: _stepped(tfl.AllenCahn(square(1, 1.9, 0.2), 0.03), (bubbles,), 0.02, tolerance),
+        lambda: baseline.allen_cahn(entries_of(square_laplacian(1, cells, 1.9, 0.2)), bubbles, EPSILON**-1.9, 5e-4, 40),
+        lambda tolerance: final_state(allen_cahn_problem(cells), 0.02, ts_rtol=tolerance, ts_atol=tolerance),
         1e-5,
     )
-    seed = (np.abs(2.5 * x - 1.25) <= 0.049) & (np.abs(2.5 * y - 1.25) <= 0.049)
-    initial = np.array([1 - 0.5 * seed, 0.25 * seed])
     _race(
         f"Gray-Scott, {cells}², to t = 100",
-        lambda: baseline.gray_scott(entries_of(square(2.5, 1.8, 5)), initial, 0.5, 200),
-        lambda tolerance: _stepped(tfl.GrayScott(square(2.5, 1.8, 5)), tuple(initial), 100, tolerance),
+        lambda: baseline.gray_scott(entries_of(square_laplacian(2.5, cells, 1.8, 5)), seeded, 0.5, 200),
+        lambda tolerance: final_state(gray_scott_problem(cells), 100, ts_rtol=tolerance, ts_atol=tolerance),
         1e-7,
     )

@@ -4,25 +4,27 @@ import json
 import sys
 
 from measure import interleaved, timed, with_peak
+from problems import laplacian
 
 import tfl_petsc as tfl
 
 dim, cells, seconds = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 
 
-def laplacian(cells: int) -> tfl.TemperedLaplacian:
-    return tfl.TemperedLaplacian(tfl.Grid([(-1, 1)] * dim, cells), 1.5, 0.5)
-
-
 def set_up_and_solve() -> tuple[tfl.LinearSolver, tfl.Field]:
-    solver = tfl.LinearSolver(laplacian(cells))
+    solver = tfl.LinearSolver(laplacian(dim, cells))
     return solver, solver.solve(1.0)
 
 
 # Loads the libraries, so that their code does not count as the problem's memory.
-comm = tfl.solve(laplacian(8), 1.0).grid.comm
+comm = tfl.solve(laplacian(dim, 8), 1.0).grid.comm
 ((solver, u), total), peak = with_peak(lambda: timed(set_up_and_solve))
-report = {"total": total, "peaks": comm.allgather(peak), "iterations": solver.ksp.getIterationNumber(), "norm": u.norm()}
+report = {
+    "total": total,
+    "peaks": comm.allgather(peak),
+    "iterations": solver.ksp.getIterationNumber(),
+    "norm": u.norm(),
+}
 if seconds:
     mat, image = solver.ksp.getOperators()[0], u.vec.duplicate()
     # Every rank must run the same number of rounds.

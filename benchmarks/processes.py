@@ -40,7 +40,10 @@ def two_cores(meshes: list[tuple[int, int]], rounds: int) -> None:
         for name, (first, *_), (product, total) in zip(ways, by_way, medians, strict=True):
             require_same(first["norm"], runs[0][0]["norm"], 1e-9)
             times = duration(product), f"{medians[0][0] / product:.2f}", duration(total), f"{medians[0][1] / total:.2f}"
-            memory = round(sum(first["peaks"]) / (cells - 1) ** dim), f"{max(first['peaks']) / runs[0][0]['peaks'][0]:.0%}"
+            memory = (
+                round(sum(first["peaks"]) / (cells - 1) ** dim),
+                f"{max(first['peaks']) / runs[0][0]['peaks'][0]:.0%}",
+            )
             row(mesh_name(dim, cells), name, *times, *memory)
 
 

@@ -16,8 +16,16 @@ MAIN = [(2, 1024), (3, 128)]
 SMALL = [(2, 32), (3, 8)]
 # Each section's function, its arguments, and those for --smoke.
 SECTIONS = {
-    "product": (one_core.products, [[(2, 256), (2, 1000), (2, 1024), (2, 2048), (3, 128), (3, 256), (1, 2**20)]], [SMALL]),
-    "awkward": (one_core.awkward_sizes, [[(2, 1021, 1024), (2, 1031, 1024), (3, 127, 128), (3, 131, 128)]], [[(2, 31, 32)]]),
+    "product": (
+        one_core.products,
+        [[(2, 256), (2, 1000), (2, 1024), (2, 2048), (3, 128), (3, 256), (1, 2**20)]],
+        [SMALL],
+    ),
+    "awkward": (
+        one_core.awkward_sizes,
+        [[(2, 1021, 1024), (2, 1031, 1024), (3, 127, 128), (3, 131, 128)]],
+        [[(2, 31, 32)]],
+    ),
     "set-up": (one_core.set_up, [MAIN], [SMALL]),
     "poisson": (one_core.poisson, [MAIN], [SMALL]),
     "stepping": (one_core.time_stepping, [512], [64]),

@@ -1,7 +1,6 @@
 """What the demos share: their command line, and a run in time with its files."""
 
 import argparse
-
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -23,13 +22,17 @@ def say(*words: object) -> None:
         print(*words, flush=True)
 
 
+class _Help(argparse.ArgumentDefaultsHelpFormatter, argparse.RawDescriptionHelpFormatter):
+    """Shows the defaults, and keeps the equations in a description on their own lines."""
+
+
 def make_parser(
     description: str | None, cells: int | None, alpha: float | None, lam: float | None
 ) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description,
         epilog="Options with one dash go to PETSc, as in: -ksp_monitor -log_view",
-        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        formatter_class=_Help,
         allow_abbrev=False,
         add_help=False,
     )
@@ -112,9 +115,8 @@ def evolve(
 
     started = MPI.Wtime()
     stepper.advance(end, report, times, checkpoint, args.checkpoint_interval)
-    say(
-        f"reached t = {stepper.time:g} in {stepper.ts.getStepNumber()} steps of {stepper.ts.getType()}, {MPI.Wtime() - started:.1f} s"
-    )
+    steps, method = stepper.ts.getStepNumber(), stepper.ts.getType()
+    say(f"reached t = {stepper.time:g} in {steps} steps of {method}, {MPI.Wtime() - started:.1f} s")
     if WORLD.rank == 0:
         _assemble([frame(time) for time in times if frame(time).exists()], args.output / name, args.animate)
 

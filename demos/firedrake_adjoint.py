@@ -3,13 +3,14 @@
     L u - div(k grad u) = f in (-1, 1)^2,   u = 0 outside,
 
 from noisy values of u, by L-BFGS with gradients from firedrake.adjoint. The data come from
-tfl.solve, which discretises the local term differently. Other options go to PETSc.
+tfl.solve, which discretises the local term differently.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
+from common import arguments, make_parser, say, show
+from numpy.typing import NDArray
 
 import tfl_petsc as tfl
 import tfl_petsc.firedrake as tfd
@@ -22,23 +23,13 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, m
 K = 0.01
 
 
-def two_spots(x, y):
+def two_spots(x: NDArray, y: NDArray) -> NDArray:
     return np.exp(-12 * ((x + 0.35) ** 2 + (y + 0.25) ** 2)) + 0.7 * np.exp(-12 * ((x - 0.4) ** 2 + (y - 0.35) ** 2))
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
-    )
-    parser.add_argument("--cells", type=int, default=64, help="cells on each side (default: %(default)s)")
-    parser.add_argument("--noise", type=float, default=0.01, help="relative to the largest u (default: %(default)s)")
-    parser.add_argument("--smoothing", type=float, default=1e-5, help="weight of |grad f|^2 (default: %(default)s)")
-    parser.add_argument("--iterations", type=int, default=15, help="of L-BFGS (default: %(default)s)")
-    parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the pictures")
-    args, _ = parser.parse_known_args()
-
+def main(args: argparse.Namespace) -> None:
     grid = tfl.Grid([(-1, 1), (-1, 1)], args.cells)
-    operator = tfl.TemperedLaplacian(grid, alpha=1.2, lam=0.5)
+    operator = tfl.TemperedLaplacian(grid, args.alpha, args.lam)
     source = grid.field(two_spots)
     clean = tfl.solve(operator + tfl.Diffusion(grid, K), source)
     measured = clean + args.noise * clean.norm("max") * grid.field(np.random.default_rng(0).normal(size=grid.shape))
@@ -56,12 +47,16 @@ def main():
 
     best = minimize(objective, options={"maxiter": args.iterations, "gtol": 0})
     recovered = tfd.from_function(best, grid, exterior=0.0)
-    fd.PETSc.Sys.Print(f"objective: {objective(best):.3e}, from about 1")
-    fd.PETSc.Sys.Print(f"error: {(recovered - source).norm() / source.norm():.3e} of the source, relative, in L2")
-    args.output.mkdir(parents=True, exist_ok=True)
-    measured.plot(args.output / "firedrake_adjoint_data.png", title="the data")
-    recovered.plot(args.output / "firedrake_adjoint.png", title="the recovered source")
+    say(f"objective: {objective(best):.3e}, from about 1")
+    say(f"error: {(recovered - source).norm() / source.norm():.3e} of the source, relative, in L2")
+    show(measured, args.output / "firedrake_adjoint_data.png", "The data")
+    show(recovered, args.output / "firedrake_adjoint.png", "The recovered source")
 
 
 if __name__ == "__main__":
-    main()
+    parser = make_parser(__doc__, cells=64, alpha=1.2, lam=0.5)
+    parser.add_argument("--noise", type=float, default=0.01, help="relative to the largest u")
+    parser.add_argument("--smoothing", type=float, default=1e-5, help="the weight of |grad f|^2")
+    parser.add_argument("--iterations", type=int, default=15, help="of L-BFGS")
+    with arguments(parser) as args:
+        main(args)

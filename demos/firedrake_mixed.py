@@ -2,13 +2,14 @@
 
     L u - div(k grad u) + u^3 = f in (-1, 1)^2,   u = 1 outside.
 
-f is manufactured so that u = 1 + exp(-25 r^2). Other options go to PETSc: try -snes_monitor.
+f is manufactured so that u = 1 + exp(-25 r^2). Try -snes_monitor.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
+from common import arguments, make_parser, say, show
+from numpy.typing import NDArray
 from scipy import integrate, special
 
 import tfl_petsc as tfl
@@ -21,7 +22,7 @@ from firedrake import div, dx, grad, inner
 STEEPNESS = 25.0
 
 
-def applied_to_bump(r, alpha, lam, constant, reach=3.0):
+def applied_to_bump(r: NDArray, alpha: float, lam: float, constant: float, reach: float = 3.0) -> NDArray:
     """L exp(-25 r^2), by quadrature over the bump's means on circles around each point."""
     bump, total = np.exp(-STEEPNESS * r**2), 0.0
     for node, weight in zip(*special.roots_jacobi(80, 0, 1 - alpha), strict=True):
@@ -32,16 +33,7 @@ def applied_to_bump(r, alpha, lam, constant, reach=3.0):
     return 2 * np.pi * constant * (total + tail * bump)
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
-    )
-    parser.add_argument("--cells", type=int, default=128, help="cells on each side (default: %(default)s)")
-    parser.add_argument("--alpha", type=float, default=1.5, help="the order of L (default: %(default)s)")
-    parser.add_argument("--lam", type=float, default=0.5, help="its tempering rate (default: %(default)s)")
-    parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the picture")
-    args, _ = parser.parse_known_args()
-
+def main(args: argparse.Namespace) -> None:
     grid = tfl.Grid([(-1, 1), (-1, 1)], args.cells)
     operator = tfl.TemperedLaplacian(grid, args.alpha, args.lam)
     L, V = tfd.UFLOperator(operator), tfd.function_space(grid)
@@ -62,11 +54,11 @@ def main():
     solution = tfd.from_function(u, grid)
     error = solution - grid.field(lambda x, y: 1 + np.exp(-STEEPNESS * (x**2 + y**2)), exterior=1.0)
     steps, iterations = solver.snes.getIterationNumber(), solver.snes.getLinearSolveIterations()
-    fd.PETSc.Sys.Print(f"{steps} Newton steps, {iterations} Krylov iterations")
-    fd.PETSc.Sys.Print(f"error: {error.norm():.3e} in L2, {error.norm('max'):.3e} at most")
-    args.output.mkdir(parents=True, exist_ok=True)
-    solution.plot(args.output / "firedrake_mixed.png", title="L u - div(k grad u) + u³ = f")
+    say(f"{steps} Newton steps, {iterations} Krylov iterations")
+    say(f"error: {error.norm():.3e} in L2, {error.norm('max'):.3e} at most")
+    show(solution, args.output / "firedrake_mixed.png", "L u - div(k grad u) + u³ = f")
 
 
 if __name__ == "__main__":
-    main()
+    with arguments(make_parser(__doc__, cells=128, alpha=1.5, lam=0.5)) as args:
+        main(args)

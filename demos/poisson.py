@@ -22,9 +22,8 @@ with arguments(parser) as args:
     solved = MPI.Wtime()
 
     say(f"{' x '.join(map(str, grid.shape))} unknowns on {grid.comm.size} rank(s)")
-    say(
-        f"{solver.ksp.getIterationNumber()} iterations; time: set-up {ready - started:.3f} s, solve {solved - ready:.3f} s"
-    )
+    iterations = solver.ksp.getIterationNumber()
+    say(f"{iterations} iterations; time: set-up {ready - started:.3f} s, solve {solved - ready:.3f} s")
     say(f"max u = {u.norm('max'):.10g}")
     show(u, args.output / "poisson.png", f"L u = 1, alpha = {args.alpha:g}, lam = {args.lam:g}")
     if args.vtk:

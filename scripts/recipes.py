@@ -5,8 +5,8 @@ from __future__ import annotations
 import subprocess
 from dataclasses import dataclass, field
 
-# Generated glue code gains little from optimisation, and compiles far sooner with less of it.
-GLUE = {"CFLAGS": "-O1 -g0"}
+# Generated glue code gains little from optimisation, and compiles far sooner without it.
+GLUE = {"CFLAGS": "-O0 -g0"}
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,9 @@ def brute_force_stencil(dim, cells, alpha, lam, gamma, length=2.0):
         with mpmath.workdps(30):
             if lam == 0:
                 return float((mpmath.mpf(upper) ** power - mpmath.mpf(lower) ** power) / power)
-            return float(mpmath.gammainc(power, lam * mpmath.mpf(lower), lam * mpmath.mpf(upper)) / mpmath.mpf(lam) ** power)
+            return float(
+                mpmath.gammainc(power, lam * mpmath.mpf(lower), lam * mpmath.mpf(upper)) / mpmath.mpf(lam) ** power
+            )
 
     origin = tail = 0.0
     face_nodes, face_weights = gauss(12)
@@ -61,11 +63,19 @@ def symbol(dim, alpha, lam, k):
     """That of the continuous operator for c = 1: the 1D symbol, averaged over directions."""
     area = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
     if lam == 0:
-        return k**alpha * math.pi ** (dim / 2) * abs(math.gamma(-alpha / 2)) / (2**alpha * math.gamma((dim + alpha) / 2))
+        return (
+            k**alpha * math.pi ** (dim / 2) * abs(math.gamma(-alpha / 2)) / (2**alpha * math.gamma((dim + alpha) / 2))
+        )
     nodes, weights = gauss(400)
-    cosine, weights = {1: (np.ones(1), np.ones(1)), 2: (np.sin(np.pi / 2 * nodes**3), 3 * nodes**2 * weights), 3: (nodes**3, 3 * nodes**2 * weights)}[dim]
+    cosine, weights = {
+        1: (np.ones(1), np.ones(1)),
+        2: (np.sin(np.pi / 2 * nodes**3), 3 * nodes**2 * weights),
+        3: (nodes**3, 3 * nodes**2 * weights),
+    }[dim]
     z = lam + 1j * np.multiply.outer(k, cosine)
-    along = (lam * math.log(lam) - z * np.log(z)).real if alpha == 1 else math.gamma(-alpha) * (lam**alpha - z**alpha).real
+    along = (
+        (lam * math.log(lam) - z * np.log(z)).real if alpha == 1 else math.gamma(-alpha) * (lam**alpha - z**alpha).real
+    )
     return area * along @ weights
 
 

@@ -25,7 +25,10 @@ def state(stepper):
 
 
 @pytest.mark.ranks(3)
-@pytest.mark.parametrize(("parameters", "tolerance"), [({}, 1e-8), ({"ts_type": "cn"}, 1e-10), ({"ts_type": "rk"}, 1e-12), ({"ts_type": "bdf"}, 1e-4)])
+@pytest.mark.parametrize(
+    ("parameters", "tolerance"),
+    [({}, 1e-8), ({"ts_type": "cn"}, 1e-10), ({"ts_type": "rk"}, 1e-12), ({"ts_type": "bdf"}, 1e-4)],
+)
 def test_saved_on_two_ranks_and_resumed_on_one_and_three(parameters, tolerance, comm, folder):
     pair_or_single = comm.Split(comm.rank == 2)
     unbroken = gray_scott(pair_or_single, parameters)
@@ -70,14 +73,21 @@ def test_format_version_1_opens():
 def test_another_grid_or_model_is_refused(folder):
     path = folder / "run.h5"
     gray_scott().save(path)
-    for change, cause in (({"shape": (5, 7)}, "grid.*shape"), ({"domain": lambda x, y: x - y}, "grid.*domain"), ({"alpha": 1.5}, "model.*alpha=1.6"), ({"feed": 0.05}, "model.*feed")):
+    for change, cause in (
+        ({"shape": (5, 7)}, "grid.*shape"),
+        ({"domain": lambda x, y: x - y}, "grid.*domain"),
+        ({"alpha": 1.5}, "model.*alpha=1.6"),
+        ({"feed": 0.05}, "model.*feed"),
+    ):
         refused(tfl.CheckpointError, cause, gray_scott(**change).load, path)
     gray_scott(feed=0.05).load(path, check_model=False)
 
     def general(rate=1, k=1, g=1):
         L = tfl.TemperedLaplacian(grid_of_shape((7, 5)), 1, 9)
         op = L + tfl.Diffusion(L.grid, lambda x, y: 1 + k * x)
-        return tfl.TimeStepper(tfl.ReactionDiffusion(op, lambda u, x, t: rate * u, exterior=lambda x, y: g * x, names=["a/b <é>"]), 1)
+        return tfl.TimeStepper(
+            tfl.ReactionDiffusion(op, lambda u, x, t: rate * u, exterior=lambda x, y: g * x, names=["a/b <é>"]), 1
+        )
 
     refused(tfl.CheckpointError, "model.*GrayScott", general().load, path, check_model=False)
     general().save(path)
@@ -92,7 +102,10 @@ def test_damaged_files_are_refused_and_change_nothing(folder, comm):
     before = state(stepper)
     with h5py.File(VERSION_1) as file:
         values = file["fields/0"].id.get_chunk_info(0).byte_offset
-    flipped = [whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :] for place in (values + 9, whole.index(b"time") + 40)]
+    flipped = [
+        whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
+        for place in (values + 9, whole.index(b"time") + 40)
+    ]
     if comm.rank == 0:
         for index, content in enumerate([b"", b"text", whole[:300], whole[:-1], *flipped]):
             (folder / f"{index}.h5").write_bytes(content)
@@ -120,7 +133,9 @@ write = h5py.Dataset.__setitem__
 h5py.Dataset.__setitem__ = lambda *arguments: (write(*arguments), os.kill(os.getpid(), signal.SIGKILL))
 stepper.save("run.h5")
 """
-    result = launch.run("-c", program, cwd=folder, env={"PYTHONPATH": f"{launch.ROOT}:{launch.ROOT / 'tests'}"}, check=False)
+    result = launch.run(
+        "-c", program, cwd=folder, env={"PYTHONPATH": f"{launch.ROOT}:{launch.ROOT / 'tests'}"}, check=False
+    )
     assert result.returncode == -signal.SIGKILL, result.stdout
     stepper = gray_scott()
     stepper.load(folder / "run.h5")

@@ -73,7 +73,9 @@ def test_a_misspelt_petsc_option_is_reported(folder):
 
 
 def test_ctrl_c_ends_a_parallel_run(folder):
-    process = launch.start(DEMOS / "gray_scott.py", "--cells", 16, "--time", 1e8, "-ts_type", "euler", ranks=2, cwd=folder)
+    process = launch.start(
+        DEMOS / "gray_scott.py", "--cells", 16, "--time", 1e8, "-ts_type", "euler", ranks=2, cwd=folder
+    )
     deadline = time.monotonic() + 60
     while not list(folder.glob("output/*/*.png")) and time.monotonic() < deadline:
         time.sleep(0.1)

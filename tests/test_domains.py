@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from reference import (
-    assert_close, ball_problem, box, dense_of, dense_toeplitz, gaussian, iterations, operator_on_gaussian, orders, random_array, refused,
+    assert_close,
+    ball_problem,
+    box,
+    dense_of,
+    dense_toeplitz,
+    gaussian,
+    iterations,
+    operator_on_gaussian,
+    orders,
+    random_array,
+    refused,
 )
 
 import tfl_petsc as tfl
@@ -33,7 +43,9 @@ def test_a_domain_against_the_dense_submatrix(name):
     whole = dense_of(grid, L.mat().mult)
     assert_close(whole, whole.T)
     assert_close(np.linalg.eigvalsh(whole)[: len(part)], np.linalg.eigvalsh(part))
-    preconditioner = dense_of(grid, tfl.LinearSolver(L, solver_parameters={"pc_sine_precision": "double"}).ksp.getPC().apply)
+    preconditioner = dense_of(
+        grid, tfl.LinearSolver(L, solver_parameters={"pc_sine_precision": "double"}).ksp.getPC().apply
+    )
     assert_close(preconditioner, preconditioner.T)
     assert np.linalg.eigvalsh(preconditioner)[0] > 0
 
@@ -71,7 +83,13 @@ def test_bad_domains():
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("dim", "domain", "lam", "collar", "order"),
-    [(1, None, 1, None, None), (2, None, 6, None, None), (2, DOMAINS["disc"], 0, 1.2, None), (2, DOMAINS["hole"], 0.5, 1.2, 6), (3, None, 2, 1.0, 2)],
+    [
+        (1, None, 1, None, None),
+        (2, None, 6, None, None),
+        (2, DOMAINS["disc"], 0, 1.2, None),
+        (2, DOMAINS["hole"], 0.5, 1.2, 6),
+        (3, None, 2, 1.0, 2),
+    ],
 )
 def test_a_gaussian_that_straddles_the_boundary(dim, domain, lam, collar, order):
     centre, errors = (0.875, 0.25, 0), []
@@ -138,7 +156,9 @@ def test_the_correction_on_other_balls(dim, cells, order):
     assert ball_error(dim, 1.2, cells, False, order=order) > 30 * ball_error(dim, 1.2, cells, True, order=order)
 
 
-@pytest.mark.parametrize("warp", [lambda phi, x: 1e-9 * phi * np.exp(3 * x), lambda phi, x: np.tanh(30 * phi), lambda phi, x: phi**3])
+@pytest.mark.parametrize(
+    "warp", [lambda phi, x: 1e-9 * phi * np.exp(3 * x), lambda phi, x: np.tanh(30 * phi), lambda phi, x: phi**3]
+)
 def test_any_level_set_of_the_same_domain_will_do(warp):
     assert ball_error(2, 1, 128, True, warp) == pytest.approx(ball_error(2, 1, 128, True), rel=0.05)
 
@@ -146,13 +166,18 @@ def test_any_level_set_of_the_same_domain_will_do(warp):
 def test_a_disc_that_touches_the_walls():
     level_set, f, exact = ball_problem(2, 1, 1, (0, 0))
     grid = box(2, 160, domain=level_set)
-    plain, corrected = ((tfl.solve(tfl.TemperedLaplacian(grid, 1, boundary_correction=on), f) - grid.field(exact)).norm() for on in (False, True))
+    plain, corrected = (
+        (tfl.solve(tfl.TemperedLaplacian(grid, 1, boundary_correction=on), f) - grid.field(exact)).norm()
+        for on in (False, True)
+    )
     assert plain > 100 * corrected
 
 
 def self_difference(bounds, cells, alpha, lam, correction, domain=None):
     coarse, fine = (
-        tfl.solve(tfl.TemperedLaplacian(tfl.Grid(bounds, n, domain=domain), alpha, lam, boundary_correction=correction), 1)
+        tfl.solve(
+            tfl.TemperedLaplacian(tfl.Grid(bounds, n, domain=domain), alpha, lam, boundary_correction=correction), 1
+        )
         for n in (cells, 2 * cells)
     )
     at_coarse_nodes = fine.gather()[tuple(slice(1, 2 * n, 2) for n in coarse.grid.shape)]
@@ -163,7 +188,10 @@ def self_difference(bounds, cells, alpha, lam, correction, domain=None):
     ("bounds", "cells", "alpha", "lam", "domain", "gain"),
     [
         *(([(-1, 1)] * 2, 256, alpha, 0.5, None, 20) for alpha in (0.5, 1, 1.8)),
-        *(([(-1, 1)] * 2, 256, alpha, 2, lambda x, y: (x / 0.9) ** 2 + ((y - 0.04) / 0.55) ** 2 - 1, 30) for alpha in (0.5, 1.5)),
+        *(
+            ([(-1, 1)] * 2, 256, alpha, 2, lambda x, y: (x / 0.9) ** 2 + ((y - 0.04) / 0.55) ** 2 - 1, 30)
+            for alpha in (0.5, 1.5)
+        ),
         ([(-1, 1)] * 2, 128, 1, 1, DOMAINS["hole"], 15),
         ([(-1, 1), (0, 0.777)], 128, 1.3, 1, None, 15),
         ([(-1, 1)], 1024, 0.7, 3, None, 30),
@@ -171,7 +199,9 @@ def self_difference(bounds, cells, alpha, lam, correction, domain=None):
     ],
 )
 def test_the_correction_by_self_convergence(bounds, cells, alpha, lam, domain, gain):
-    assert self_difference(bounds, cells, alpha, lam, False, domain) > gain * self_difference(bounds, cells, alpha, lam, True, domain)
+    assert self_difference(bounds, cells, alpha, lam, False, domain) > gain * self_difference(
+        bounds, cells, alpha, lam, True, domain
+    )
 
 
 @pytest.mark.parametrize("gap", [0.3, 1e-3, 1e-8, 1e-15])

@@ -71,7 +71,7 @@ def test_values_stand_at_their_coordinates_and_come_back_exactly(dim, comm):
     # The shorter sides overshoot their bounds.
     lower, upper = np.array([[-1, 0.5, 2], [1, 1.75, 3]])[:, :dim]
     assert np.array_equal(points.min(axis=1), lower) and np.array_equal(points.max(axis=1), upper)
-    on_boundary = ((vertices_of(f).T == lower) | (vertices_of(f).T == upper)).any(axis=1)
+    on_boundary = ((lower == vertices_of(f).T) | (upper == vertices_of(f).T)).any(axis=1)
     assert np.array_equal(f.dat.data_ro, np.where(on_boundary, 7.0, 1.0))
 
 

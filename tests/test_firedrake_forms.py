@@ -62,7 +62,8 @@ def test_the_terms_value_is_the_operators(dim, cells):
 
 @pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize(
-    "cells, domain, exterior", [((8, 12), None, 0.0), (8, None, slope), (12, disk, 2.0), (12, disk, slope), (3, None, 1)]
+    "cells, domain, exterior",
+    [((8, 12), None, 0.0), (8, None, slope), (12, disk, 2.0), (12, disk, slope), (3, None, 1)],
 )
 def test_a_linear_source_gives_the_finite_difference_solution(cells, domain, exterior):
     """The mass matrix cancels exactly where the extrapolation is exact."""

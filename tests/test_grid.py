@@ -84,7 +84,13 @@ def test_a_grid_past_the_memory_is_refused():
 @pytest.mark.ranks(1, 2)
 def test_bad_operators():
     grid = box(2, 6)
-    bad = {"alpha": (0, 2, -1, math.nan), "lam": (-1, math.nan, math.inf, 1e300), "gamma": (1.5, 2.1, math.nan), "normalization": ("x", 0, math.nan), "order": (3, 10)}
+    bad = {
+        "alpha": (0, 2, -1, math.nan),
+        "lam": (-1, math.nan, math.inf, 1e300),
+        "gamma": (1.5, 2.1, math.nan),
+        "normalization": ("x", 0, math.nan),
+        "order": (3, 10),
+    }
     for name, values in bad.items():
         for value in values:
             refused(ValueError, name, tfl.TemperedLaplacian, grid, **{"alpha": 1.5, "lam": 1, name: value})

@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 from reference import (
-    assert_close, box, dense_of, dense_toeplitz, gaussian, grid_of_shape, iterations, operator_on_gaussian, orders, random_array, refused,
+    assert_close,
+    box,
+    dense_of,
+    dense_toeplitz,
+    gaussian,
+    grid_of_shape,
+    iterations,
+    operator_on_gaussian,
+    orders,
+    random_array,
+    refused,
 )
 
 import tfl_petsc as tfl
@@ -12,7 +22,12 @@ def manufactured(dim):
     """u = 2 + a product of sines, with k = 2 + sin(x), b = (1 + x, -1, 0.5) and c = 1 + x^2."""
 
     def wave(*x, derivative=None):
-        return np.prod(np.broadcast_arrays(*[np.pi * np.cos(np.pi * v) if i == derivative else np.sin(np.pi * v) for i, v in enumerate(x)]), axis=0)
+        return np.prod(
+            np.broadcast_arrays(
+                *[np.pi * np.cos(np.pi * v) if i == derivative else np.sin(np.pi * v) for i, v in enumerate(x)]
+            ),
+            axis=0,
+        )
 
     def velocity(*x):
         return (1 + x[0], -1.0, 0.5)[:dim]
@@ -36,7 +51,11 @@ def test_orders_of_the_local_terms(dim, meshes, upwind, nodal):
         def k(*x):
             return 2 + np.sin(x[0])
 
-        op = tfl.Diffusion(grid, grid.field(k) if nodal else k) + tfl.Advection(grid, velocity, upwind) + tfl.Reaction(grid, lambda *x: 1 + x[0] ** 2)
+        op = (
+            tfl.Diffusion(grid, grid.field(k) if nodal else k)
+            + tfl.Advection(grid, velocity, upwind)
+            + tfl.Reaction(grid, lambda *x: 1 + x[0] ** 2)
+        )
         errors.append((tfl.solve(op, f, exterior=2) - grid.field(exact)).norm())
     assert orders(errors) == pytest.approx(1 if upwind else 2, abs=0.3 if upwind and dim == 3 else 0.12)
 
@@ -74,7 +93,9 @@ def test_the_algebra_against_dense_matrices():
     op = 2 * first - second / 4 + tfl.Diffusion(grid, 3) - tfl.Advection(grid, (5, 0)) + tfl.Reaction(grid, c) + aij
     laplace = [64 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) for n in grid.shape]
     expected = 2 * dense_toeplitz(first) - dense_toeplitz(second) / 4 + np.diag(c.ravel()) + dense_of(grid, aij.mult)
-    expected += np.kron(3 * laplace[0] - 20 * (np.eye(4, k=1) - np.eye(4, k=-1)), np.eye(6)) + np.kron(np.eye(4), 3 * laplace[1])
+    expected += np.kron(3 * laplace[0] - 20 * (np.eye(4, k=1) - np.eye(4, k=-1)), np.eye(6)) + np.kron(
+        np.eye(4), 3 * laplace[1]
+    )
     aij.scale(100)
     mat = op.mat()
     for same in (mat, op.to_dense(), op.near_field(9)):
@@ -112,7 +133,13 @@ def test_cg_only_where_it_is_safe():
 def test_the_exterior_value_reaches_the_local_terms():
     grid = box(2, 8, domain=lambda x, y: x**2 + y**2 - 0.7)
     aij = users_matrix(grid, 0.2)
-    op = tfl.TemperedLaplacian(grid, 1.5, 0.5) + tfl.Diffusion(grid) + tfl.Advection(grid, (1, 2)) + tfl.Reaction(grid, 3) + aij
+    op = (
+        tfl.TemperedLaplacian(grid, 1.5, 0.5)
+        + tfl.Diffusion(grid)
+        + tfl.Advection(grid, (1, 2))
+        + tfl.Reaction(grid, 3)
+        + aij
+    )
     constant = grid.field(5, exterior=5)
     assert_close(tfl.solve(op, 15 + grid.field(aij * constant.vec), exterior=5).gather(), constant.gather(), 1e-9)
 

@@ -12,7 +12,17 @@ import pytest
 import tfl_petsc as tfl
 
 PACKAGE = Path(tfl.__file__).parent
-LAYERS = ["_support", "_stencils", "_transforms", "_grid", "_operators", "_solvers", "_stepping", "_output", "firedrake"]
+LAYERS = [
+    "_support",
+    "_stencils",
+    "_transforms",
+    "_grid",
+    "_operators",
+    "_solvers",
+    "_stepping",
+    "_output",
+    "firedrake",
+]
 # Field.plot and TimeStepper.save are methods, so these two look up their output code when called.
 CALLS_UPWARDS = {"_grid/field.py", "_stepping/stepper.py"}
 
@@ -35,7 +45,9 @@ def test_imports_point_down(layer):
         forbidden += ["petsc4py", "tfl_petsc._support", "mpi4py" if layer == "_stencils" else "tfl_petsc._stencils"]
     for path in (PACKAGE / layer).glob("*.py"):
         for name, on_loading in imported_by(path):
-            allowed = f"{layer}/{path.name}" in CALLS_UPWARDS and name.startswith("tfl_petsc._output") and not on_loading
+            allowed = (
+                f"{layer}/{path.name}" in CALLS_UPWARDS and name.startswith("tfl_petsc._output") and not on_loading
+            )
             assert allowed or not (name == "tfl_petsc" or name.startswith(tuple(forbidden))), (path, name)
 
 

@@ -74,7 +74,13 @@ def test_a_users_dmda_in_any_partition(shape, comm):
 @pytest.mark.ranks(1, 2)
 def test_unsuitable_dmdas():
     square = [(0, 1), (0, 1)]
-    refused(ValueError, "periodic", tfl.Grid.from_dmda, PETSc.DMDA().create(sizes=(6, 6), boundary_type=("none", "periodic")), square)
+    refused(
+        ValueError,
+        "periodic",
+        tfl.Grid.from_dmda,
+        PETSc.DMDA().create(sizes=(6, 6), boundary_type=("none", "periodic")),
+        square,
+    )
     refused(ValueError, "2 values at each node", tfl.Grid.from_dmda, PETSc.DMDA().create(sizes=(6, 6), dof=2), square)
     refused(ValueError, "bounds has 1 axes", tfl.Grid.from_dmda, PETSc.DMDA().create(sizes=(6, 6)), [(0, 1)])
     grid = tfl.Grid.from_dmda(PETSc.DMDA().create(sizes=(5, 8)), square)
@@ -103,12 +109,18 @@ def test_fieldsplit_on_a_nest(L):
     ksp.setOperators(nest)
     ksp.getPC().setType("fieldsplit")
     ksp.getPC().setFieldSplitIS(*zip("uv", nest.getNestISs()[0], strict=True))
-    with options("fieldsplit_u_", **SINE), options("fieldsplit_v_", pc_type="python", pc_python_type="tfl_petsc.CirculantPC"), options(ksp_rtol=1e-12):
+    with (
+        options("fieldsplit_u_", **SINE),
+        options("fieldsplit_v_", pc_type="python", pc_python_type="tfl_petsc.CirculantPC"),
+        options(ksp_rtol=1e-12),
+    ):
         ksp.setFromOptions()
         ksp.solve(rhs, x)
     dense = np.block([[dense_toeplitz(L), 0.2 * np.eye(63)], [0.2 * np.eye(63), dense_toeplitz(other)]])
     assert ksp.getIterationNumber() <= 20
-    for part, expected in zip(np.split(x.array_r, 2), np.linalg.solve(dense, np.ones(126)).reshape(2, 9, 7), strict=True):
+    for part, expected in zip(
+        np.split(x.array_r, 2), np.linalg.solve(dense, np.ones(126)).reshape(2, 9, 7), strict=True
+    ):
         assert_close(part, expected[grid.owned].ravel("F"), 1e-9)
 
 
@@ -236,7 +248,10 @@ def test_eigenvalues_by_slepc():
     def errors(cells, correction):
         eps = SLEPc.EPS().create()
         eps.setOperators(tfl.TemperedLaplacian(box(1, cells), 1, 0, boundary_correction=correction).mat())
-        with options(eps_hermitian=None, eps_nev=3, eps_target=0, st_type="sinvert"), options("st_", ksp_type="cg", ksp_rtol=1e-12, **SINE):
+        with (
+            options(eps_hermitian=None, eps_nev=3, eps_target=0, st_type="sinvert"),
+            options("st_", ksp_type="cg", ksp_rtol=1e-12, **SINE),
+        ):
             eps.setFromOptions()
             eps.solve()
         return np.abs([eps.getEigenvalue(index).real for index in range(3)] - np.array([1.157774, 2.754755, 4.316801]))

@@ -12,7 +12,24 @@ from scipy import signal
 import tfl_petsc as tfl
 from tfl_petsc._transforms import fft, wisdom
 
-SHAPES = [(1,), (2,), (7,), (130,), (1, 1), (2, 2), (5, 1), (1, 6), (13, 9), (1, 1, 1), (2, 2, 2), (3, 4, 5), (1, 7, 3), (9, 1, 2), (30, 3, 2), (17, 4, 6)]
+SHAPES = [
+    (1,),
+    (2,),
+    (7,),
+    (130,),
+    (1, 1),
+    (2, 2),
+    (5, 1),
+    (1, 6),
+    (13, 9),
+    (1, 1, 1),
+    (2, 2, 2),
+    (3, 4, 5),
+    (1, 7, 3),
+    (9, 1, 2),
+    (30, 3, 2),
+    (17, 4, 6),
+]
 
 
 @pytest.fixture(params=["fftw", "scipy"])
@@ -114,7 +131,9 @@ def test_tuned_plans_are_right_and_are_kept(folder, monkeypatch):
 
 
 def test_without_pyfftw(folder):
-    program = "import sys; sys.modules['pyfftw'] = None; import runpy; runpy.run_module('tfl_petsc', run_name='__main__')"
+    program = (
+        "import sys; sys.modules['pyfftw'] = None; import runpy; runpy.run_module('tfl_petsc', run_name='__main__')"
+    )
     assert "scipy" in launch.run("-c", program, cwd=folder).stdout.split("FFT")[1].lower()
 
 
@@ -126,7 +145,9 @@ def test_symmetry_positivity_and_the_maximum_principle(seed):
     grid, alpha = grid_of_shape(shape), rng.uniform(0.05, 1.95)
     L = tfl.TemperedLaplacian(grid, alpha, 10 ** rng.uniform(-3, 1.5), rng.choice([2, (alpha + 2) / 2]), "fractional")
     u, v = (grid.field(rng.standard_normal(shape)) for _ in range(2))
-    assert (L @ u).vec.dot(v.vec) == pytest.approx((L @ v).vec.dot(u.vec), abs=1e-13 * (L @ u).vec.norm() * v.vec.norm())
+    assert (L @ u).vec.dot(v.vec) == pytest.approx(
+        (L @ v).vec.dot(u.vec), abs=1e-13 * (L @ u).vec.norm() * v.vec.norm()
+    )
     assert (L @ u).vec.dot(u.vec) > 0
     exterior, source = rng.standard_normal(), rng.uniform(0, 1, shape) * (rng.uniform(size=shape) < 0.3)
     assert tfl.solve(L, source, exterior).gather().min() >= exterior - 1e-10

@@ -112,8 +112,14 @@ def test_solver_parameters(parameters):
 @pytest.mark.ranks(1, 2)
 def test_a_solve_that_does_not_converge_raises():
     L = tfl.TemperedLaplacian(box(2, 12), 1.5, 0.5)
-    refused(tfl.ConvergenceError, "DIVERGED_(MAX_)?ITS?.*2 iterations", tfl.solve, L, 1, solver_parameters={"ksp_max_it": 2})
-    for unchecked in ({"ksp_type": "preonly"}, {"ksp_type": "preonly", "pc_type": "jacobi"}, {"ksp_norm_type": "none", "ksp_max_it": 2}):
+    refused(
+        tfl.ConvergenceError, "DIVERGED_(MAX_)?ITS?.*2 iterations", tfl.solve, L, 1, solver_parameters={"ksp_max_it": 2}
+    )
+    for unchecked in (
+        {"ksp_type": "preonly"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_norm_type": "none", "ksp_max_it": 2},
+    ):
         refused(tfl.ConvergenceError, "true residual", tfl.solve, L, 1, solver_parameters=unchecked)
     refused(tfl.ConvergenceError, "did not converge", tfl.solve, 0 * L, 1)
     for unrepresentable in (1e-200, 1e200):
@@ -123,7 +129,14 @@ def test_a_solve_that_does_not_converge_raises():
 def test_misspelt_options():
     L = tfl.TemperedLaplacian(box(1, 8), 1.5, 0.5)
     refused(ValueError, "ksp_type.*'gc'", tfl.solve, L, 1, solver_parameters={"ksp_type": "gc"})
-    refused(ValueError, "pc_circulant_kind", tfl.solve, L, 1, solver_parameters={"pc_python_type": "tfl_petsc.CirculantPC", "pc_circulant_kind": "x"})
+    refused(
+        ValueError,
+        "pc_circulant_kind",
+        tfl.solve,
+        L,
+        1,
+        solver_parameters={"pc_python_type": "tfl_petsc.CirculantPC", "pc_circulant_kind": "x"},
+    )
     refused(ValueError, "not the name of a PETSc option", tfl.solve, L, 1, solver_parameters={"ksp rtol": 1})
     assert not [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "pc_"))]
 

@@ -99,7 +99,9 @@ def test_another_gamma_gives_order_two_minus_alpha():
 
 
 @pytest.mark.parametrize("order", [2, 4, 6, 8])
-@pytest.mark.parametrize(("dim", "alpha", "lam"), [(1, 0.1, 0), (1, 1, 1e-7), (1, 1.95, 40), (2, 1, 0), (2, 0.5, 0.5), (3, 1.5, 2)])
+@pytest.mark.parametrize(
+    ("dim", "alpha", "lam"), [(1, 0.1, 0), (1, 1, 1e-7), (1, 1.95, 40), (2, 1, 0), (2, 0.5, 0.5), (3, 1.5, 2)]
+)
 def test_high_orders(order, dim, alpha, lam):
     meshes = (48, 96) if dim == 3 else (64, 128)
     assert orders(truncation_errors(dim, meshes, alpha, lam, order=order)) == pytest.approx(order, rel=0.06)
@@ -118,7 +120,9 @@ def test_high_order_on_unequal_spacings():
 @pytest.mark.parametrize("alpha", [0.01, 1, 1.99])
 def test_order_two_in_1d_is_the_fractional_centred_difference(alpha):
     k = np.arange(2998)
-    exact = math.gamma(alpha + 1) / math.gamma(alpha / 2 + 1) ** 2 * np.cumprod([1, *(k - alpha / 2) / (k + 1 + alpha / 2)])
+    exact = (
+        math.gamma(alpha + 1) / math.gamma(alpha / 2 + 1) ** 2 * np.cumprod([1, *(k - alpha / 2) / (k + 1 + alpha / 2)])
+    )
     L = tfl.TemperedLaplacian(tfl.Grid([(0, 3000)], 3000), alpha, 0, order=2)
     assert_close(L.entries(range(2999)), exact, 1e-13)
 

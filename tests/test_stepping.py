@@ -9,7 +9,18 @@ import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 from reference import (
-    assert_close, box, dense_of, dense_toeplitz, gaussian, grid_of_shape, on_last_rank, operator_on_gaussian, orders, random_array, refused, solve_dense_ode,
+    assert_close,
+    box,
+    dense_of,
+    dense_toeplitz,
+    gaussian,
+    grid_of_shape,
+    on_last_rank,
+    operator_on_gaussian,
+    orders,
+    random_array,
+    refused,
+    solve_dense_ode,
 )
 
 import tfl_petsc as tfl
@@ -23,7 +34,9 @@ def small_allen_cahn(shape=(6, 5), **options):
     initial, dense = np.tanh(random_array(shape)), dense_toeplitz(L)
 
     def exact(end):
-        return solve_dense_ode(lambda t, u: -dense @ (u + 1) + (u - u**3) / 0.5**1.2, initial.ravel(), end).reshape(shape)
+        return solve_dense_ode(lambda t, u: -dense @ (u + 1) + (u - u**3) / 0.5**1.2, initial.ravel(), end).reshape(
+            shape
+        )
 
     return tfl.AllenCahn(L, 0.5), initial, exact
 
@@ -37,7 +50,9 @@ def test_orders_in_time(method):
     model, initial, exact = small_allen_cahn()
     parameters = fixed(method) if method else {"ts_adapt_type": "none"}
     runs = (tfl.TimeStepper(model, initial, 0.4 / steps, parameters).advance(0.4) for steps in (32, 64))
-    assert orders([np.abs(u.gather() - exact(0.4)).max() for (u,) in runs]) == pytest.approx(METHODS.get(method, 4), abs=0.2)
+    assert orders([np.abs(u.gather() - exact(0.4)).max() for (u,) in runs]) == pytest.approx(
+        METHODS.get(method, 4), abs=0.2
+    )
 
 
 @pytest.mark.ranks(1, 3)
@@ -89,7 +104,9 @@ def test_a_general_system_without_a_jacobian(method):
 
     def rates(t, state):
         u = state.reshape(3, -1)
-        return (inside * (reaction(u, (x, y), t) - np.array([dense[0] @ (u[0] - 1), dense[1] @ (u[1] + 2) - 1, 0 * x]))).ravel()
+        return (
+            inside * (reaction(u, (x, y), t) - np.array([dense[0] @ (u[0] - 1), dense[1] @ (u[1] + 2) - 1, 0 * x]))
+        ).ravel()
 
     initial = np.where(inside, [0.5 + 0 * x, x * y, 0.3 + 0 * x], [[1], [-2], [0]])
     assert_close(np.ravel([field.gather() for field in fields]), solve_dense_ode(rates, initial.ravel(), 0.5), 1e-6)
@@ -101,7 +118,9 @@ def test_exterior_data_that_changes_in_time(method):
     L = tfl.TemperedLaplacian(box(1, 64, domain=lambda x: x - 0.6), 1.3, 4, order=8)
     shape = gaussian(10, (0.5,))
     source = operator_on_gaussian(L, 10, (0.5,))(L.grid.axes[0])[L.grid.owned]
-    model = tfl.ReactionDiffusion(L, lambda u, x, t: np.cos(t) * source - np.sin(t) * shape(*x), exterior=lambda x, t: np.cos(t) * shape(x))
+    model = tfl.ReactionDiffusion(
+        L, lambda u, x, t: np.cos(t) * source - np.sin(t) * shape(*x), exterior=lambda x, t: np.cos(t) * shape(x)
+    )
     (u,) = tfl.TimeStepper(model, shape, 0.01, {"ts_type": method}).advance(1)
     assert_close(u.gather(), np.cos(1) * shape(L.grid.axes[0]), 3e-5)
 
@@ -129,22 +148,35 @@ def test_the_energy_is_that_of_the_dense_system():
 @pytest.mark.parametrize("method", METHODS)
 def test_uniform_states_stay_put(method):
     L = tfl.TemperedLaplacian(box(2, 8), 1.5, 0.5)
-    for model, state in ((tfl.AllenCahn(L, 0.1), (-1,)), (tfl.AllenCahn(L, 0.1, exterior=0), (0,)), (tfl.GrayScott(L), (1, 0))):
-        for field, value in zip(tfl.TimeStepper(model, state, 0.01, {"ts_type": method}).advance(0.1), state, strict=True):
+    for model, state in (
+        (tfl.AllenCahn(L, 0.1), (-1,)),
+        (tfl.AllenCahn(L, 0.1, exterior=0), (0,)),
+        (tfl.GrayScott(L), (1, 0)),
+    ):
+        for field, value in zip(
+            tfl.TimeStepper(model, state, 0.01, {"ts_type": method}).advance(0.1), state, strict=True
+        ):
             assert np.abs(field.gather() - value).max() < 1e-14
 
 
 @pytest.mark.ranks(3)
 @pytest.mark.parametrize("parameters", [{}, {"ts_type": "cn"}])
 def test_three_ranks_match_one(parameters):
-    runs = (tfl.TimeStepper(*small_allen_cahn((9, 8), comm=comm)[:2], 0.01, parameters).advance(0.3) for comm in (None, MPI.COMM_SELF))
+    runs = (
+        tfl.TimeStepper(*small_allen_cahn((9, 8), comm=comm)[:2], 0.01, parameters).advance(0.3)
+        for comm in (None, MPI.COMM_SELF)
+    )
     assert_close(*(u.gather() for (u,) in runs), 1e-8)
 
 
 @pytest.mark.parametrize("parameters", [*map(fixed, METHODS), {}, {"ts_type": "rk", "ts_rk_type": "4"}])
 def test_advance_lands_exactly_and_keeps_its_step(parameters):
     model, initial, exact = small_allen_cahn()
-    stepper, seen, times = tfl.TimeStepper(model, initial, 0.003, parameters), [], [0, 0.01, 0.1 + 1e-9, 0.1, 0.1 * 3, 9]
+    stepper, seen, times = (
+        tfl.TimeStepper(model, initial, 0.003, parameters),
+        [],
+        [0, 0.01, 0.1 + 1e-9, 0.1, 0.1 * 3, 9],
+    )
     for end in (0.1, 0.1, 0.25, 0.3):
         stepper.advance(end, lambda stepper: seen.append(stepper.time), times)
         assert stepper.time == end
@@ -214,7 +246,10 @@ def test_a_fault_on_one_rank_stops_all_and_the_run_can_go_on(method, fault):
 @pytest.mark.ranks(1, 2)
 def test_no_run_stops_early_in_silence():
     model, initial, _ = small_allen_cahn()
-    for parameters, cause in (({"ts_max_steps": 3}, "ts_max_steps"), ({"ts_type": "cn", "snes_max_it": 1}, "nonlinear solve with DIVERGED_MAX_IT")):
+    for parameters, cause in (
+        ({"ts_max_steps": 3}, "ts_max_steps"),
+        ({"ts_type": "cn", "snes_max_it": 1}, "nonlinear solve with DIVERGED_MAX_IT"),
+    ):
         refused(tfl.ConvergenceError, cause, tfl.TimeStepper(model, initial, 0.05, parameters).advance, 1)
 
 
@@ -231,7 +266,12 @@ def test_bad_models_and_steppers():
     refused(ValueError, "ts_type.*'crank'", tfl.TimeStepper, model, initial, 1, {"ts_type": "crank"})
     refused(ValueError, "one value for each of the 2", tfl.TimeStepper, tfl.GrayScott(L), 1.0)
     refused(ValueError, "ksponly", tfl.TimeStepper, model, initial, 1, {"snes_lag_jacobian": -2})
-    refused(ValueError, "one entry for each of the 2", tfl.TimeStepper(tfl.ReactionDiffusion([L, L], lambda u, x, t: u[0]), (1, 1)).advance, 1)
+    refused(
+        ValueError,
+        "one entry for each of the 2",
+        tfl.TimeStepper(tfl.ReactionDiffusion([L, L], lambda u, x, t: u[0]), (1, 1)).advance,
+        1,
+    )
     stepper = tfl.TimeStepper(model, initial)
     refused(ZeroDivisionError, "zero", stepper.advance, 1, lambda stepper: 1 // (not on_last_rank()), [0.1])
     stepper.ts.setType("cn")

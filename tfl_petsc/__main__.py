@@ -68,12 +68,14 @@ def main() -> int:
     right = abs(centre - 2 / math.pi) < ALLOWED_ERROR
     mpi_name, mpi_version = MPI.get_vendor()
     lines = [
-        f"tfl_petsc {__version__}, Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
+        f"tfl_petsc {__version__}, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}",
         f"PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))} with {np.iinfo(PETSc.IntType).bits}-bit indices, "
         f"mpi4py {mpi4py.__version__}, {mpi_name} {'.'.join(map(str, mpi_version))}",
         "extras: " + ", ".join(map(_installed, EXTRAS)),
         f"FFT back end: {backend()}; {grid.comm.size} rank(s), {thread_count(grid.comm)} thread(s) each",
-        f"L u = 1 on the unit disc, alpha = 1: u(0) = {centre:.5f}, exactly {2 / math.pi:.5f}: {'OK' if right else 'WRONG'}",
+        f"L u = 1 on the unit disc, alpha = 1: u(0) = {centre:.5f}, "
+        f"exactly {2 / math.pi:.5f}: {'OK' if right else 'WRONG'}",
     ]
     if grid.comm.rank == 0:
         print(*lines, sep="\n")

@@ -142,8 +142,8 @@ def _warn_near_a_jump(grid: Grid, kernel: Kernel) -> None:
     if kernel.lam and kernel.alpha != 1 and (kernel.lam * size < 1e-3 or abs(kernel.alpha - 1) < 0.02):
         limit = "alpha = 1" if abs(kernel.alpha - 1) < 0.02 else "lam = 0"
         warnings.warn(
-            f"The paper's constant jumps at {limit}: it is {fractional_constant(kernel.dim, kernel.alpha):.3g} there and "
-            f"{kernel.constant:.3g} here. Pass normalization='fractional' for a constant that is continuous, "
+            f"The paper's constant jumps at {limit}: it is {fractional_constant(kernel.dim, kernel.alpha):.3g} "
+            f"there and {kernel.constant:.3g} here. Pass normalization='fractional' for a constant that is continuous, "
             "or normalization='duo-zhang' to keep the paper's without this warning.",
             stacklevel=3,
         )

@@ -42,10 +42,7 @@ class DuoZhangStencil:
         if not all(offsets):
             return np.zeros([len(axis) for axis in offsets])
         near = [range(axis.start, min(axis.stop, NEAR)) for axis in offsets]
-        if near == list(offsets):
-            values = np.empty([len(axis) for axis in offsets])
-        else:
-            values = self._far_integrals(offsets)
+        values = np.empty([len(axis) for axis in offsets]) if near == list(offsets) else self._far_integrals(offsets)
         if all(near):
             integrals = self._near_integrals[tuple(slice(axis.start, axis.stop) for axis in near)]
             values[tuple(slice(len(axis)) for axis in near)] = integrals

@@ -131,7 +131,8 @@ class March:
         if self.problem is None and reason < 0:
             self.problem = f"TS {ts.getType()} gave up with {reason_name(PETSc.TS.ConvergedReason, reason)}"
             if self.integrator.form is not Form.EXPLICIT and ts.getSNES().getConvergedReason() < 0:
-                self.problem += f", its nonlinear solve with {reason_name(PETSc.SNES.ConvergedReason, ts.getSNES().getConvergedReason())}"
+                cause = reason_name(PETSc.SNES.ConvergedReason, ts.getSNES().getConvergedReason())
+                self.problem += f", its nonlinear solve with {cause}"
         if self.problem is None and self.good_time != self.target and not self.paused:
             self.problem = (
                 f"TS stopped before t = {self.target:.6g} with {reason_name(PETSc.TS.ConvergedReason, reason)}"

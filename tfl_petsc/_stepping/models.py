@@ -10,7 +10,6 @@ import numpy as np
 from .._grid.exterior import ExteriorLike, as_exterior
 from .._grid.field import Field
 from .._grid.grid import Grid
-
 from .._operators.operator import Operator
 from .._support.checks import instance, non_negative_number, positive_number
 from .._support.collective import failing_together, require_agreement

@@ -63,9 +63,15 @@ class SolverOptions:
                 raise error.__cause__ from None
             if error.ierr != UNKNOWN_TYPE:
                 raise
-            given = {name: value for name, value in database.getAll().items() if name.startswith(self.prefix) and name.endswith("_type")}
+            given = {
+                name: value
+                for name, value in database.getAll().items()
+                if name.startswith(self.prefix) and name.endswith("_type")
+            }
             suspects = {name: value for name, value in given.items() if value in str(error).split()} or given
-            raise ValueError(f"PETSc does not know a type in these options: {suspects}. Run with -help for its list.") from error
+            raise ValueError(
+                f"PETSc does not know a type in these options: {suspects}. Run with -help for its list."
+            ) from error
         finally:
             # Older releases of petsc4py cannot tell which options were read.
             was_read = getattr(database, "used", lambda name: True)
