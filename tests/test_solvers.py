@@ -120,7 +120,7 @@ def test_a_solve_that_does_not_converge_raises():
         {"ksp_type": "preonly", "pc_type": "jacobi"},
         {"ksp_norm_type": "none", "ksp_max_it": 2},
     ):
-        refused(tfl.ConvergenceError, "true residual", tfl.solve, L, 1, solver_parameters=unchecked)
+        refused(tfl.ConvergenceError, "relative residual of [1-9]", tfl.solve, L, 1, solver_parameters=unchecked)
     refused(tfl.ConvergenceError, "did not converge", tfl.solve, 0 * L, 1)
     for unrepresentable in (1e-200, 1e200):
         refused(tfl.ConvergenceError, "did not converge", tfl.solve, L, unrepresentable)

@@ -88,7 +88,7 @@ def truncation_errors(dim, meshes, alpha, lam, bounds=None, **options):
     return errors
 
 
-@pytest.mark.parametrize(("dim", "meshes"), [(1, (256, 512, 1024)), (2, (128, 256)), (3, (64, 128))])
+@pytest.mark.parametrize(("dim", "meshes"), [(1, (2048, 4096, 8192)), (2, (128, 256)), (3, (64, 128))])
 @pytest.mark.parametrize(("alpha", "lam"), [(0.4, 0), (1, 0.5), (1.7, 3)])
 def test_the_papers_scheme_is_second_order(dim, meshes, alpha, lam):
     assert orders(truncation_errors(dim, meshes, alpha, lam)) == pytest.approx(2, abs=0.2)

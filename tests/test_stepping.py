@@ -121,7 +121,7 @@ def test_exterior_data_that_changes_in_time(method):
     model = tfl.ReactionDiffusion(
         L, lambda u, x, t: np.cos(t) * source - np.sin(t) * shape(*x), exterior=lambda x, t: np.cos(t) * shape(x)
     )
-    (u,) = tfl.TimeStepper(model, shape, 0.01, {"ts_type": method}).advance(1)
+    (u,) = tfl.TimeStepper(model, shape, 0.01, {"ts_type": method, **({} if method == "cn" else TIGHT)}).advance(1)
     assert_close(u.gather(), np.cos(1) * shape(L.grid.axes[0]), 3e-5)
 
 
@@ -241,6 +241,23 @@ def test_a_fault_on_one_rank_stops_all_and_the_run_can_go_on(method, fault):
     broken[0] = False
     assert_close(stepper.fields[0].gather(), twin.advance(0.1)[0].gather(), 1e-9)
     assert_close(stepper.advance(0.2)[0].gather(), twin.advance(0.2)[0].gather(), 1e-3 if method == "bdf" else 1e-9)
+
+
+@pytest.mark.parametrize("method", ["arkimex", "rk", "rosw", "bdf"])
+@pytest.mark.parametrize("fault", ["nan", "exception"])
+def test_an_adaptive_run_can_go_on_after_a_fault(method, fault):
+    L, broken = tfl.TemperedLaplacian(grid_of_shape((4, 6)), 1, 1), [True]
+
+    def reaction(u, x, t):
+        if broken[0] and t > 0.1:
+            return u * np.nan if fault == "nan" else {}["missing"]
+        return -u
+
+    stepper = tfl.TimeStepper(tfl.ReactionDiffusion(L, reaction), 1, 1e-3, {"ts_type": method})
+    refused(*((tfl.ConvergenceError, "NaN") if fault == "nan" else (KeyError, "t = 0")), stepper.advance, 1)
+    broken[0] = False
+    exact = solve_dense_ode(lambda t, u: -dense_toeplitz(L) @ u - u, np.ones(24), 0.3)
+    assert_close(stepper.advance(0.3)[0].gather().ravel(), exact, 2e-4)
 
 
 @pytest.mark.ranks(1, 2)

@@ -83,7 +83,7 @@ class BoundaryCorrection:
     def _level_set(self, coordinates: Array | list[Array]) -> Array:
         """With coordinates in storage order. Where it is undefined counts as outside."""
         assert self.nodes.level_set is not None
-        values = evaluated("domain", self.nodes.level_set, coordinates[::-1])
+        values = evaluated("domain", self.nodes.level_set, list(coordinates)[::-1])
         return np.where(np.isnan(values), np.inf, values)
 
     def _exposed(self, axis: int, side: int) -> Array | bool:
@@ -107,16 +107,17 @@ class BoundaryCorrection:
 
     def _curved_layer(self, model: HalfSpaceModel) -> _Layer:
         nodes = self.nodes
+        assert nodes.inside is not None
         margins = [math.ceil(-CHARGED[0] * self.cell / h) + 1 for h in nodes.spacing]
         product = WidenedProduct(nodes, margins, model.couplings)
         with failing_together(nodes.comm):
-            depths, outward = self._signed_distances(product.box, model.radius)
+            depths, normals = self._signed_distances(product.box, model.radius)
         found = np.isfinite(depths)
         charges, sheet = np.zeros((2, *depths.shape))
         charges[found] = model.charges(depths[found])
         sheet[found] = np.exp(-0.5 * (depths[found] / self.cell) ** 2) / (math.sqrt(2 * math.pi) * self.cell)
         defect, potential = product.apply(charges), product.apply(sheet)
-        depths, outward = product.to_grid(depths), [product.to_grid(component) for component in outward]
+        depths, outward = product.to_grid(depths), [product.to_grid(component) for component in normals]
         near = nodes.inside & np.isfinite(depths)
         defect[near] += model.defect(
             np.abs(depths[near]), -np.stack([component[near] for component in outward], axis=-1)
@@ -144,7 +145,7 @@ class BoundaryCorrection:
             feet = points + np.minimum(distances, reach)[:, None] * normals
             in_box = ((lower <= feet) & (feet <= upper)).all(axis=1)
             depths[index] = np.where(in_box, sign * distances, np.inf)
-            outward[(slice(None), *index)] = sign * normals.T
+            np.moveaxis(outward, 0, -1)[index] = sign * normals
         return depths, outward
 
     def _rough_normals(self, box: Box, limit: float) -> tuple[Array, Array]:

@@ -99,7 +99,7 @@ class LinearSolver:
         residual = ksp.getResidualNorm()
         if size == 0 and rhs.norm(PETSc.NormType.INFINITY) > 0:
             problem = "underflow: rescale f"
-        elif reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
+        elif problem or reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
             # A method may report success without having looked at the residual, or from a drifted estimate.
             difference = rhs.duplicate()
             self._mat.mult(solution, difference)

@@ -40,7 +40,7 @@ class SpectralModel:
         free = np.asarray(True)
         for mask in (self.nodes.inside, selected):
             free = free if mask is None else free & mask
-        excess = 0.0
+        excess: Array | float = 0.0
         if np.ndim(self.rate):
             excess = np.maximum(self.rate - max(0, self.extremes(np.where(free, self.rate, np.inf))[0]), 0)
         free = free & (stiffness > excess)

@@ -24,6 +24,7 @@ JUMP = 2.0
 # By dimension, the most unknowns on a rank that are factorised exactly.
 LARGEST_EXACT = {1: 1e7, 2: 1.1e6, 3: 4e4}
 OVERLAP = 8
+MUMPS_PIVOT_THRESHOLD = 1
 
 
 def _wavenumbers(symbols: Symbols) -> Array:
@@ -44,8 +45,8 @@ def diffusivity_jumps(model: SpectralModel, typical: tuple[float, float]) -> boo
     nodes = model.nodes
     if not np.ndim(model.diffusivity) or model.speed or model.weight < 0 or model.extremes(model.rate)[0] < 0:
         return False
-    diagonal = model.weight * model.assembly.toeplitz_diagonal + typical[1]
-    diagonal = diagonal + model.diffusivity * sum(2 / h**2 for h in nodes.spacing)
+    diagonal = np.asarray(model.diffusivity) * sum(2 / h**2 for h in nodes.spacing)
+    diagonal += model.weight * model.assembly.toeplitz_diagonal + typical[1]
     halo = widened(nodes.box)
     around, excess = redistributed(nodes.comm, diagonal, nodes.box, halo), np.zeros(nodes.local_shape, bool)
     for axis in range(len(halo)):
@@ -121,6 +122,9 @@ class SparseSurrogate:
             # MUMPS keeps some global arrays, so it gets only problems of bounded size.
             pc.setType("lu")
             pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            # Pivoting on central differences would overrun its workspace, and a preconditioner can do without.
+            pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD, 0.0)
         else:
             pc.setType("asm")
             pc.setASMOverlap(OVERLAP)

@@ -121,7 +121,8 @@ class DuoZhangStencil:
         for axis in range(len(offsets)):
             values = ndimage.correlate1d(values, equispaced_weights(HALO), axis)
             values = values[(slice(None),) * axis + (slice(HALO, -HALO),)]
-        return np.ascontiguousarray(values)
+        # Under strong tempering the rule can give a negligible integral the wrong sign.
+        return np.maximum(values, 0)
 
     @cached_property
     def _near_integrals(self) -> Array:

@@ -67,7 +67,7 @@ class HalfSpaceModel:
         return -off_diagonal(self.stencil.entries(offsets), offsets)
 
     def _window_on(self, offsets: Sequence[range]) -> Array:
-        coordinates = [h * np.arange(axis.start, axis.stop) for h, axis in zip(self.spacing, offsets, strict=True)]
+        coordinates = [h * np.array(axis, float) for h, axis in zip(self.spacing, offsets, strict=True)]
         return _window(np.sqrt(squared_distances(coordinates)) / self.radius)
 
     def profile(self, distances: Array) -> Array:

@@ -45,11 +45,11 @@ def heat_kernel(order: int, time: float, offsets: Array) -> Array:
     if time < 16:
         # Nothing has arrived further out, and there the offsets need not be integers.
         live &= offsets < EXACT
-        angles = step * np.arange(period)
+        angles = step * np.arange(period, dtype=float)
         modes = np.expm1(-time * difference_symbol(order, angles))
     else:
         last = math.ceil(math.sqrt(NEGLIGIBLE_DECAY / time) * 1.2 / step)
-        angles = step * np.arange(-last, last + 1)
+        angles = step * np.arange(-last, last + 1, dtype=float)
         modes = np.exp(-time * difference_symbol(order, angles))
         values[offsets == 0] = -1
     values[live] += np.cos(np.outer(offsets[live], angles)) @ modes / float(period)

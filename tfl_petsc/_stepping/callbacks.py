@@ -13,6 +13,9 @@ from .._operators.assembly import Assembly
 from .._operators.matrix import BlockMatrix, shell
 from .system import System
 
+# Stands in for an explicit rate of NaN, which PETSc's error estimate would turn into a fatal error.
+ENORMOUS = 1e120
+
 
 class Form(Enum):
     """What the integrator takes implicitly."""
@@ -23,12 +26,15 @@ class Form(Enum):
 
 
 class Jacobian(BlockMatrix):
-    """sigma + operators - the reaction's derivatives, of which there are none in the IMEX form."""
+    """factor * (sigma + operators - the reaction's derivatives). The IMEX form has no derivatives."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.sigma = 1.0
+        self.sigma = self.factor = 1.0
         self.derivatives: list[list[Array]] = []
+
+    def scale(self, mat: Any, factor: float) -> None:
+        self.factor *= factor
 
     def mult(self, mat: Any, x: Any, y: Any, transpose: bool = False) -> None:
         source, target = self.system.read(x), self.system.write(y)
@@ -36,9 +42,9 @@ class Jacobian(BlockMatrix):
         for row, transport in enumerate(self.system.transports):
             target[row] += transport.multiply(source[row], transpose)
             for column in range(len(self.derivatives)):
-                target[row] -= (self.derivatives[column][row] if transpose else self.derivatives[row][column]) * source[
-                    column
-                ]
+                derivative = self.derivatives[column][row] if transpose else self.derivatives[row][column]
+                target[row] -= derivative * source[column]
+        y.scale(self.factor)
 
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
         self.mult(mat, x, y, transpose=True)
@@ -49,6 +55,7 @@ class Jacobian(BlockMatrix):
     def getDiagonal(self, mat: Any, result: Any) -> None:
         for species, transport in enumerate(self.system.transports):
             self.system.write(result)[species] = transport.assembly.diagonal() + self._added(species)
+        result.scale(self.factor)
 
     def diagonal_blocks(self) -> list[tuple[Assembly, Array | float]]:
         """A species that moves gets the mean of its diagonal, so that one transform serves."""
@@ -67,30 +74,33 @@ class Callbacks:
     """Gives a TS its functions. It holds no reference to the TS, so that dropping one frees both.
 
     An exception that passed through PETSc would leave its vectors locked. So it is kept in `error`,
-    and NaNs make the step fail in the ordinary way.
+    and a useless result makes the step fail in the ordinary way.
     """
 
     def __init__(self, system: System, form: Form, ts: Any, state: Any) -> None:
         self.system, self.form = system, form
         self.error: Exception | None = None
+        self.met_nan = False
         if form is not Form.IMPLICIT:
-            ts.setRHSFunction(self._guarded(self._right_hand_side), state.duplicate())
+            ts.setRHSFunction(self._guarded(self._right_hand_side, ENORMOUS), state.duplicate())
         if form is not Form.EXPLICIT:
             self.jacobian = Jacobian(system)
-            ts.setIFunction(self._guarded(self._residual), state.duplicate())
+            ts.setIFunction(self._guarded(self._residual, np.nan), state.duplicate())
             ts.setIJacobian(self._update_jacobian, shell(self.jacobian, system.sizes, system.sizes, system.nodes.comm))
 
-    def _guarded(self, function: Callable[..., None]) -> Callable[..., None]:
+    def _guarded(self, function: Callable[..., None], on_failure: float) -> Callable[..., None]:
         def callback(ts: Any, time: float, *vecs: Any) -> None:
             *inputs, output = vecs
             if self.error is None:
                 try:
                     with np.errstate(all="ignore"):
                         function(time, *map(self.system.read, inputs), self.system.write(output))
-                    return
+                    if output.norm() < ENORMOUS:
+                        return
+                    self.met_nan = True
                 except Exception as error:
                     self.error = error
-            output.set(np.nan)
+            output.set(on_failure)
 
         return callback
 
@@ -108,7 +118,7 @@ class Callbacks:
                 part -= reaction
 
     def _update_jacobian(self, ts: Any, time: float, state: Any, rate: Any, sigma: float, mat: Any, pmat: Any) -> None:
-        self.jacobian.sigma = sigma
+        self.jacobian.sigma, self.jacobian.factor = sigma, 1.0
         if self.form is Form.IMPLICIT and self.error is None:
             try:
                 with np.errstate(all="ignore"):

@@ -15,8 +15,6 @@ SAME_TIME = 1e-13
 OVERFLOWING = 1e100
 # Growth by this factor is blamed on a fixed explicit step that is past the stability limit.
 UNSTABLE_GROWTH = 1e2
-NAN_RETRIES = 12
-FLOATING_POINT_ERROR = 72
 
 
 def same_time(first: float, second: float) -> bool:
@@ -43,20 +41,12 @@ class March:
         ts, self.target = self.ts, target
         self.good_time, self.free_step = ts.getTime(), ts.getTimeStep()
         self.state.copy(self.good_state)
+        self.problem, self.paused = None, False
         ts.setMaxTime(target)
         ts.setPostStep(self._after_step)
         try:
-            for retry in range(NAN_RETRIES + 1):
-                overflowed = self._solve()
-                if (
-                    not (overflowed and self.integrator.adaptive and retry < NAN_RETRIES)
-                    or self.integrator.callbacks.error
-                ):
-                    break
-                # An error estimate of NaN stops PETSc, where a rejected step is wanted.
-                shorter = ts.getTimeStep() / 4
-                self._restore()
-                ts.setTimeStep(shorter)
+            with self.integrator.options.inserted():
+                ts.solve(self.state)
             self._raise_any_failure()
         except BaseException:
             self._restore()
@@ -64,18 +54,6 @@ class March:
         finally:
             ts.setPostStep(None)
             ts.setTimeStep(self.free_step)
-
-    def _solve(self) -> bool:
-        self.problem, self.paused = None, False
-        try:
-            with self.integrator.options.inserted():
-                self.ts.solve(self.state)
-        except PETSc.Error as error:
-            if error.ierr != FLOATING_POINT_ERROR:
-                raise
-            self.problem = "the solution became NaN or infinite"
-            return True
-        return False
 
     def _after_step(self, ts: Any) -> None:
         if ts.getConvergedReason() < 0:
@@ -96,6 +74,7 @@ class March:
         elif proposed < (self.target - time) / 2 * (1 - 1e-6):
             self.free_step = proposed
         self.state.copy(self.good_state)
+        self.integrator.callbacks.met_nan = False
         self.good_time, self.good_steps = time, ts.getStepNumber()
         self.paused = self.pause()
         if self.paused and not ts.getConvergedReason():
@@ -139,6 +118,8 @@ class March:
             )
             remedy = "Raise or remove ts_max_steps, or whatever else stops it."
         if self.problem:
+            if callbacks.met_nan and "NaN" not in self.problem:
+                self.problem += ", where the right-hand side was NaN or overflowed"
             raise ConvergenceError(
                 f"time stepping failed after t = {self.good_time:.6g}: {self.problem}. {remedy} "
                 "The stepper holds the last good state."
@@ -155,4 +136,4 @@ def reset_history(integrator: Integrator, time: float, steps: int) -> None:
     ts.setTime(time)
     ts.setStepNumber(steps)
     ts.restartStep()
-    integrator.callbacks.error = None
+    integrator.callbacks.error, integrator.callbacks.met_nan = None, False

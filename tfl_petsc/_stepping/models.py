@@ -53,10 +53,8 @@ class ReactionDiffusion:
         names: Sequence[str] | None = None,
         grid: Grid | None = None,
     ) -> None:
-        self._is_system = isinstance(operators, list | tuple)
-        self.operators: tuple[Operator | None, ...] = (
-            tuple(operators) if isinstance(operators, list | tuple) else (operators,)
-        )
+        self._is_system = isinstance(operators, Sequence)
+        self.operators = tuple(operators) if isinstance(operators, Sequence) else (operators,)
         moving = [instance("operators", op, Operator) for op in self.operators if op is not None]
         if not self.operators or (grid is None and not moving):
             raise ValueError("operators needs one species at least, and one Operator unless grid is given")

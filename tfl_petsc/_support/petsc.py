@@ -18,6 +18,10 @@ from petsc4py import PETSc as _PETSc  # noqa: E402
 # Typed as Any: the stubs differ between the supported releases of petsc4py.
 PETSc: Any = _PETSc
 
+# PETSc frees its copy of a communicator with the last object on it. The collector may get there on one
+# rank only, and the next clean-up, at exit if not before, would then hang. This reference prevents that.
+_WORLD_KEPT_ALIVE = PETSc.COMM_WORLD.duplicate()
+
 # PETSc warns at exit of options that nobody read, and --long or one-letter ones are the program's own.
 for _word in sys.argv[1:]:
     if re.fullmatch(r"--[A-Za-z]\S*|-[A-Za-z]", _word):
