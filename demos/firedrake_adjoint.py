@@ -45,7 +45,7 @@ def main(args: argparse.Namespace) -> None:
     objective = ReducedFunctional(misfit / measured.norm() ** 2, Control(f))
     pause_annotation()
 
-    best = minimize(objective, options={"maxiter": args.iterations, "gtol": 0})
+    best = minimize(objective, options={"ftol": args.tolerance, "gtol": 0})
     recovered = tfd.from_function(best, grid, exterior=0.0)
     say(f"objective: {objective(best):.3e}, from about 1")
     say(f"error: {(recovered - source).norm() / source.norm():.3e} of the source, relative, in L2")
@@ -57,6 +57,6 @@ if __name__ == "__main__":
     parser = make_parser(__doc__, cells=64, alpha=1.2, lam=0.5)
     parser.add_argument("--noise", type=float, default=0.01, help="relative to the largest u")
     parser.add_argument("--smoothing", type=float, default=1e-5, help="the weight of |grad f|^2")
-    parser.add_argument("--iterations", type=int, default=15, help="of L-BFGS")
+    parser.add_argument("--tolerance", type=float, default=1e-5, help="L-BFGS stops at a smaller gain than this")
     with arguments(parser) as args:
         main(args)

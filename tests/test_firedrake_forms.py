@@ -10,7 +10,8 @@ import tfl_petsc.firedrake as tfd
 
 # isort: split
 import firedrake as fd
-from firedrake import adjoint, dx, grad, inner
+import firedrake.adjoint as adjoint
+from firedrake import dx, grad, inner
 
 BOX = [(-1.0, 1.0), (-1.0, 0.5), (0.0, 1.0)]
 

@@ -116,7 +116,7 @@ def test_bad_series_raise_on_every_rank(folder, comm):
 
 @pytest.mark.ranks(3)
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_a_checkpoint_comes_back_exactly_on_other_rank_counts(dim, folder, comm):
+def test_a_checkpoint_comes_back_on_other_rank_counts(dim, folder, comm):
     path, box = str(folder / "u.h5"), [(0.1, 2.2), *BOX[1:]][:dim]
     grid = tfl.Grid(box, 7)
     values = np.random.default_rng(0).normal(size=grid.shape)
@@ -126,7 +126,9 @@ def test_a_checkpoint_comes_back_exactly_on_other_rank_counts(dim, folder, comm)
     with fd.CheckpointFile(path, "r", comm=fewer) as file:
         loaded = file.load_function(file.load_mesh(), "u")
     back = tfd.from_function(loaded, tfl.Grid(box, 7, fewer))
-    assert np.array_equal(back.gather(), values) and back.exterior == 0.7
+    # On hexahedra, Firedrake stores a function in another space, which rounds.
+    rounding = 1e-14 if dim == 3 else 0
+    assert np.abs(back.gather() - values).max() <= rounding and abs(back.exterior - 0.7) <= rounding
 
 
 def test_firedrakes_plots_draw_the_field():
@@ -135,7 +137,7 @@ def test_firedrakes_plots_draw_the_field():
     from matplotlib.pyplot import close
 
     line, plane, solid = (tfd.to_function(tfl.Grid(BOX[:dim], 8).field(ramp, exterior=ramp)) for dim in (1, 2, 3))
-    x, y = pyplot.plot(line)[0].get_path().vertices.T
+    x, y = pyplot.plot(line)[0].get_paths()[0].vertices.T
     np.testing.assert_allclose(y, x, atol=1e-12)
     assert (x.min(), x.max()) == pytest.approx((-1, 1))
     contours = pyplot.tricontourf(plane)

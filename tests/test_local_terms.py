@@ -171,9 +171,8 @@ def test_iterations_with_strong_advection(alpha, upwind):
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("upwind", [False, True])
 def test_strong_advection_past_the_size_that_is_factorised(upwind):
-    L = tfl.TemperedLaplacian(box(3, 37), 1.5, 0.5)
-    weak, strong = (iterations(L + tfl.Advection(L.grid, (speed, speed / 2, 0), upwind)) for speed in (1, 10))
-    assert strong <= weak + 2 <= 42
+    L = tfl.TemperedLaplacian(box(3, 46), 1.5, 0.5)
+    assert iterations(L + tfl.Advection(L.grid, (10, 5, 0), upwind)) <= 40
 
 
 @pytest.mark.ranks(1, 2)

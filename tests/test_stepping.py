@@ -218,10 +218,23 @@ def test_an_unstable_explicit_step_is_caught_before_it_overflows():
     refused(tfl.ConvergenceError, "stable here only up to", stepper.advance, 0.05)
 
 
-def test_an_adaptive_method_recovers_from_an_overflowing_first_step():
+@pytest.mark.parametrize("dt", [0.3, 3, 1e4])
+@pytest.mark.parametrize("method", ["rk", "arkimex", "rosw"])
+def test_an_adaptive_method_recovers_from_a_first_step_that_is_far_too_long(method, dt):
+    """A short-lived reaction keeps the memory of the initial state, which a careless retry would lose."""
+    L, initial = tfl.TemperedLaplacian(grid_of_shape((6, 5)), 1.2, 0.5), 3 + random_array((6, 5))
+    model = tfl.ReactionDiffusion(1e-3 * L, lambda u, x, t: -(u**3) * 100 * np.exp(-300 * t))
+    dense = 1e-3 * dense_toeplitz(L)
+    exact = solve_dense_ode(lambda t, u: -dense @ u - u**3 * 100 * np.exp(-300 * t), initial.ravel(), 4)
+    (u,) = tfl.TimeStepper(model, initial, dt, {"ts_type": method}).advance(4)
+    assert_close(u.gather().ravel(), exact, 1e-5)
+
+
+def test_rosw_stays_right_after_a_failed_linear_solve():
     model, initial, exact = small_allen_cahn()
-    (u,) = tfl.TimeStepper(model, initial, 1e4, {"ts_type": "rk", "ts_rk_type": "5dp"}).advance(60)
-    assert_close(u.gather(), exact(60), 1e-4)
+    stepper = tfl.TimeStepper(model, initial, 0.4, {"ts_type": "rosw", "ksp_max_it": 2})
+    assert_close(stepper.advance(0.5)[0].gather(), exact(0.5), 1e-6)
+    assert stepper.ts.getSNESFailures() > 0
 
 
 @pytest.mark.ranks(1, 3)

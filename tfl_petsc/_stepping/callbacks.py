@@ -81,6 +81,8 @@ class Callbacks:
         self.system, self.form = system, form
         self.error: Exception | None = None
         self.met_nan = False
+        # Since the last good step.
+        self.largest_result = 0.0
         if form is not Form.IMPLICIT:
             ts.setRHSFunction(self._guarded(self._right_hand_side, ENORMOUS), state.duplicate())
         if form is not Form.EXPLICIT:
@@ -95,7 +97,9 @@ class Callbacks:
                 try:
                     with np.errstate(all="ignore"):
                         function(time, *map(self.system.read, inputs), self.system.write(output))
-                    if output.norm() < ENORMOUS:
+                    size = output.norm()
+                    self.largest_result = max(self.largest_result, size if size < ENORMOUS else ENORMOUS)
+                    if size < ENORMOUS:
                         return
                     self.met_nan = True
                 except Exception as error:

@@ -44,7 +44,8 @@ class Integrator:
         ts.setMaxSteps(np.iinfo(np.int32).max - 1)
         ts.setErrorIfStepFails(False)
         if self.adaptive:
-            ts.setMaxSNESFailures(-1)
+            # ROSW must stop at a failed stage: see forget_failures.
+            ts.setMaxSNESFailures(1 if self.kind == "rosw" else -1)
             ts.setMaxStepRejections(30)
         self.form = self._form()
         self.callbacks = Callbacks(system, self.form, ts, state)
@@ -78,6 +79,14 @@ class Integrator:
         snes.setTolerances(rtol=tolerance, max_it=25)
         snes.getKSP().setTolerances(rtol=tolerance if one_solve else max(tolerance, NEWTON_STEP_TOLERANCE), max_it=500)
         set_default_solver(snes.getKSP(), options, positive)
+
+    def forget_failures(self) -> None:
+        """After a failed stage, ROSW would keep its Jacobian and its shift for ever, and take wrong steps."""
+        self.callbacks.error, self.callbacks.largest_result = None, 0.0
+        if self.kind == "rosw" and self.ts.getSNES().getConvergedReason() < 0:
+            self.options.defaults["snes_lag_jacobian"] = 1
+            with self.options.inserted():
+                self.ts.getSNES().setFromOptions()
 
     def require_same_type(self) -> None:
         if self.ts.getType() != self.kind:

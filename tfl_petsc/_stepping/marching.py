@@ -15,6 +15,9 @@ SAME_TIME = 1e-13
 OVERFLOWING = 1e100
 # Growth by this factor is blamed on a fixed explicit step that is past the stability limit.
 UNSTABLE_GROWTH = 1e2
+# A step is huge if it changes the state by this many times its size.
+HUGE_STEP = 1e3
+RETRIES = 30
 
 
 def same_time(first: float, second: float) -> bool:
@@ -29,6 +32,7 @@ class March:
         self.state = self.ts.getSolution()
         self.good_state = self.state.copy()
         self.good_time, self.good_steps = self.ts.getTime(), self.ts.getStepNumber()
+        self.good_rejections = 0
         # The step that the integrator would take if it had no time to land on.
         self.free_step = self.ts.getTimeStep()
         self.first_size = max(self.state.norm(PETSc.NormType.INFINITY), 1.0)
@@ -41,12 +45,11 @@ class March:
         ts, self.target = self.ts, target
         self.good_time, self.free_step = ts.getTime(), ts.getTimeStep()
         self.state.copy(self.good_state)
-        self.problem, self.paused = None, False
+        self.integrator.callbacks.met_nan = False
         ts.setMaxTime(target)
         ts.setPostStep(self._after_step)
         try:
-            with self.integrator.options.inserted():
-                ts.solve(self.state)
+            self._solve()
             self._raise_any_failure()
         except BaseException:
             self._restore()
@@ -54,6 +57,28 @@ class March:
         finally:
             ts.setPostStep(None)
             ts.setTimeStep(self.free_step)
+
+    def _solve(self) -> None:
+        ts, integrator, retries = self.ts, self.integrator, 0
+        while True:
+            start, self.problem, self.paused = self.good_time, None, False
+            self.good_rejections = ts.getStepRejections() if self.good_steps else 0
+            with integrator.options.inserted():
+                ts.solve(self.state)
+            retries = retries + 1 if self.good_time == start else 1
+            reason = ts.getConvergedReason()
+            stage_failed = integrator.adaptive and reason == PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE
+            if reason >= 0 or integrator.callbacks.error or retries > RETRIES or not (stage_failed or self._spoilt()):
+                return
+            self.free_step = min(ts.getTimeStep(), self.free_step / 4)
+            self._restore()
+            ts.setTimeStep(self.free_step)
+
+    def _spoilt(self) -> bool:
+        """PETSc undoes a rejected explicit step by subtraction, which loses the state if that step was huge."""
+        if self.integrator.form is Form.IMPLICIT or self.ts.getStepRejections() <= self.good_rejections:
+            return False
+        return self.integrator.callbacks.largest_result * self.free_step > HUGE_STEP * self.good_state.norm()
 
     def _after_step(self, ts: Any) -> None:
         if ts.getConvergedReason() < 0:
@@ -74,7 +99,7 @@ class March:
         elif proposed < (self.target - time) / 2 * (1 - 1e-6):
             self.free_step = proposed
         self.state.copy(self.good_state)
-        self.integrator.callbacks.met_nan = False
+        self.integrator.callbacks.largest_result, self.good_rejections = 0.0, ts.getStepRejections()
         self.good_time, self.good_steps = time, ts.getStepNumber()
         self.paused = self.pause()
         if self.paused and not ts.getConvergedReason():
@@ -85,6 +110,8 @@ class March:
         # The 1-norm, because a NaN can slip through a maximum.
         if integrator.callbacks.error or not math.isfinite(self.state.norm(PETSc.NormType.NORM_1)):
             return "the solution became NaN or infinite"
+        if self._spoilt():
+            return "every step that was tried was far too long"
         size = self.state.norm(PETSc.NormType.INFINITY)
         if size > OVERFLOWING:
             return "the solution blew up"
@@ -119,7 +146,7 @@ class March:
             remedy = "Raise or remove ts_max_steps, or whatever else stops it."
         if self.problem:
             if callbacks.met_nan and "NaN" not in self.problem:
-                self.problem += ", where the right-hand side was NaN or overflowed"
+                self.problem += ", and the right-hand side was NaN or overflowed on the way"
             raise ConvergenceError(
                 f"time stepping failed after t = {self.good_time:.6g}: {self.problem}. {remedy} "
                 "The stepper holds the last good state."
@@ -136,4 +163,4 @@ def reset_history(integrator: Integrator, time: float, steps: int) -> None:
     ts.setTime(time)
     ts.setStepNumber(steps)
     ts.restartStep()
-    integrator.callbacks.error, integrator.callbacks.met_nan = None, False
+    integrator.forget_failures()

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import re
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
 import petsc4py
 
+if "petsc4py.PETSc" not in sys.modules:
+    # Firedrake would warn that the command line is lost, but it is passed on just below.
+    warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already been initialised")
 # Does nothing if the user or Firedrake has started PETSc already.
 petsc4py.init([sys.argv[0].lstrip("-"), *sys.argv[1:]] if sys.argv else None)
 

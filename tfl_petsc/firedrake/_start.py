@@ -1,12 +1,7 @@
 """Imports Firedrake, or says how to get it."""
 
-import warnings
-
 try:
-    with warnings.catch_warnings():
-        # Untrue here: tfl_petsc started PETSc with the command line, and Firedrake reads it from there.
-        warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already been initialised")
-        import firedrake  # noqa: F401
+    import firedrake  # noqa: F401
 except ModuleNotFoundError as error:
     if error.name != "firedrake":
         raise
