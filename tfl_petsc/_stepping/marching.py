@@ -44,6 +44,7 @@ class March:
         """Returns at `target`, or at a pause. On failure the last good state is put back."""
         ts, self.target = self.ts, target
         self.good_time, self.free_step = ts.getTime(), ts.getTimeStep()
+        first_step = self.free_step
         self.state.copy(self.good_state)
         self.integrator.callbacks.met_nan = False
         ts.setMaxTime(target)
@@ -52,6 +53,8 @@ class March:
             self._solve()
             self._raise_any_failure()
         except BaseException:
+            # The steps just before a failure may be too short to start again from.
+            self.free_step = max(self.free_step, first_step)
             self._restore()
             raise
         finally:
