@@ -31,7 +31,7 @@ SECTIONS = {
     "stepping": (one_core.time_stepping, [512], [64]),
     "two-cores": (processes.two_cores, [[(2, 2048), (3, 192)], 3], [SMALL[:1], 1]),
     "scale": (processes.scale, [[(2, 1024), (2, 8192), (3, 128), (3, 384)]], [SMALL[:1]]),
-    "traffic": (processes.traffic, [[(2, 256, 4), (2, 256, 8), (3, 64, 4), (3, 64, 8), (3, 24, 8)]], [[(3, 10, 4)]]),
+    "traffic": (processes.traffic, [[(2, 256, 4), (2, 256, 8), (3, 64, 4), (3, 64, 8), (3, 24, 8)]], [[(3, 8, 4)]]),
     "redistribution": (processes.redistribution, [2048], [32]),
     "firedrake": (bridge, [MAIN], [SMALL[:1]]),
 }

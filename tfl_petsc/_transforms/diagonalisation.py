@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .fft import fast_length
+from .fft import fast_length, slowness
 from .filter import SeparableFilter
 from .folded import ChirpTransform
 from .layout import Layout
@@ -88,7 +88,8 @@ class ChirpDiagonalisation(Diagonalisation):
 
 
 def _sine_period(nodes: int) -> int:
-    return 2 * (nodes + 1 if nodes < ALWAYS_EXACT else fast_length(nodes + 1))
+    exact = nodes < ALWAYS_EXACT or math.isfinite(slowness(nodes + 1))
+    return 2 * (nodes + 1 if exact else fast_length(nodes + 1))
 
 
 def diagonalisation(layout: Layout, sine: bool, dtype: DTypeLike = np.float64) -> Diagonalisation:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from functools import cache, partial
 from importlib.util import find_spec
@@ -13,8 +14,12 @@ from numpy.typing import DTypeLike, NDArray
 
 from . import wisdom
 
-# FFTW's search for a plan pays for itself after about this many points, a second or two of work.
-POINTS_BEFORE_TUNING = 3e8
+# FFTW's search for a plan costs about as much as transforming this many points, and later runs reuse it.
+POINTS_BEFORE_TUNING = 6e7
+# Fitted to FFTW's times for lengths from 240 to 2560.
+SLOWNESS_OF_A_FACTOR = {3: 0.17, 5: 0.12, 7: 0.17}
+SLOWNESS_OF_A_MISSING_TWO = 0.15
+ODD_PARTS = [3**a * 5**b * 7**c for a in range(4) for b in range(4) for c in range(2)]
 CACHE_LINE = 64
 
 
@@ -36,10 +41,19 @@ def _has_pyfftw() -> bool:
         return False
 
 
+def slowness(length: int) -> float:
+    """About how many times longer each point of an FFT takes than at a power of two."""
+    result = 1 + SLOWNESS_OF_A_MISSING_TWO * max(0, 2 - ((length & -length).bit_length() - 1))
+    for prime, extra in SLOWNESS_OF_A_FACTOR.items():
+        while length % prime == 0:
+            length, result = length // prime, result + extra
+    return result if length.bit_count() == 1 else math.inf
+
+
 def fast_length(least: int) -> int:
-    """The first length from `least` on with no prime factor above 7."""
-    sevens = (7**power for power in range(3))
-    return min(factor * scipy.fft.next_fast_len(-(-least // factor), real=True) for factor in sevens)
+    """The length from `least` on at which a square array is transformed soonest."""
+    lengths = (odd << (-(-least // odd) - 1).bit_length() for odd in ODD_PARTS)
+    return min(lengths, key=lambda length: length**2 * slowness(length))
 
 
 def line_buffer(lines: int, length: int, dtype: DTypeLike) -> NDArray[Any]:

@@ -13,7 +13,7 @@ from .lines import Axis, FourierLines, SineLines
 from .threads import share_out
 
 # The bytes of one tile's spectrum. A tile that is transposed needs enough lines to fill cache lines.
-TILE_BYTES = 2**17
+TILE_BYTES = 2**18
 TRANSPOSED_RUN_BYTES = 256
 
 Pieces = Sequence[tuple[slice, NDArray[Any]]]
