@@ -13,13 +13,11 @@ from .fft import fast_length, slowness
 from .filter import SeparableFilter
 from .folded import ChirpTransform
 from .layout import Layout
-from .lines import Axis
+from .lines import LONGEST_DENSE, Axis
 from .spectrum import cosine_sums
 
 Array = NDArray[Any]
 Taper = Callable[[Array, int], Array]
-# Up to this many cells, a transform of any length is cheap enough.
-ALWAYS_EXACT = 64
 
 
 def strang_taper(offsets: Array, nodes: int) -> Array:
@@ -88,7 +86,7 @@ class ChirpDiagonalisation(Diagonalisation):
 
 
 def _sine_period(nodes: int) -> int:
-    exact = nodes < ALWAYS_EXACT or math.isfinite(slowness(nodes + 1))
+    exact = nodes <= LONGEST_DENSE or math.isfinite(slowness(nodes + 1))
     return 2 * (nodes + 1 if exact else fast_length(nodes + 1))
 
 

@@ -13,10 +13,12 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from .fft import BatchFFT, line_buffer
+from .fft import BatchFFT, line_buffer, slowness
 
 Tile = NDArray[Any]
 WINDOW = 32
+# Up to this many nodes, a matrix product is faster than a sine transform by an FFT of awkward length.
+LONGEST_DENSE = 180
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,10 @@ class Axis:
         return dtype if self.sine else np.promote_types(dtype, np.complex64)
 
     def lines(self, tile: tuple[int, int], dtype: np.dtype[Any]) -> FourierLines | SineLines:
-        return (SineLines if self.sine else FourierLines)(self, tile, dtype)
+        if not self.sine:
+            return FourierLines(self, tile, dtype)
+        dense = self.nodes <= LONGEST_DENSE and slowness(self.nodes + 1) > 1.3
+        return (DenseSineLines if dense else SineLines)(self, tile, dtype)
 
 
 class FourierLines:
@@ -100,7 +105,7 @@ class SineLines:
         count, modes = tile[0] * tile[1], axis.modes(dtype)
         padded = line_buffer(count, axis.period, dtype)
         result = line_buffer(count, modes + 2, np.promote_types(dtype, np.complex64))
-        self.ffts = (BatchFFT(padded[:, : axis.period], result[:, : modes + 2]),)
+        self.ffts: tuple[BatchFFT, ...] = (BatchFFT(padded[:, : axis.period], result[:, : modes + 2]),)
         self.coefficients = padded.reshape(*tile, -1)[..., 1 : modes + 1]
         self.spectrum = result.reshape(*tile, -1).imag[..., 1 : modes + 1]
         self._windows = modes - axis.nodes
@@ -116,19 +121,22 @@ class SineLines:
             self._resample(tile, target, self._stretch)
         else:
             target[...] = tile
-        self.ffts[0].execute()
+        self._transform()
 
     def multiply(self, factor: Tile) -> None:
         used = np.s_[: factor.shape[0], : factor.shape[1]]
         np.multiply(self.spectrum[used], factor, out=self.coefficients[used])
 
     def backward(self, tile: Tile) -> None:
-        self.ffts[0].execute()
+        self._transform()
         source = self.spectrum[: tile.shape[0], : tile.shape[1]]
         if self._windows:
             self._resample(source, tile, self._stretch.T)
         else:
             tile[...] = source
+
+    def _transform(self) -> None:
+        self.ffts[0].execute()
 
     def _resample(self, source: Tile, target: Tile, matrix: NDArray[Any]) -> None:
         head, source_end, target_end = self._head, source.shape[-1] - self._tail, target.shape[-1] - self._tail
@@ -136,3 +144,17 @@ class SineLines:
         target[..., target_end:] = source[..., source_end:]
         windows = np.ascontiguousarray(source[..., head:source_end], matrix.dtype).reshape(-1, len(matrix))
         target[..., head:target_end] = (windows @ matrix).reshape(*target.shape[:2], -1)
+
+
+class DenseSineLines(SineLines):
+    """The same transform of short lines, which are never stretched, as a matrix product."""
+
+    def __init__(self, axis: Axis, tile: tuple[int, int], dtype: np.dtype[Any]) -> None:
+        index = np.arange(1, axis.nodes + 1)
+        self._sines = np.sin(2 * np.pi / axis.period * (np.outer(index, index) % axis.period)).astype(dtype)
+        self.coefficients, self.spectrum = np.zeros((2, *tile, axis.nodes), dtype)
+        self._windows, self.ffts = 0, ()
+
+    def _transform(self) -> None:
+        nodes = len(self._sines)
+        np.matmul(self.coefficients.reshape(-1, nodes), self._sines, out=self.spectrum.reshape(-1, nodes))
