@@ -1,5 +1,6 @@
 """Times, peak memory and Markdown tables."""
 
+import ctypes
 import gc
 import re
 import statistics
@@ -21,6 +22,8 @@ def _status_bytes(name: str) -> int:
 def with_peak(work: Callable[[], Any]) -> tuple[Any, int]:
     """The result, and how far the resident memory rose above its level before. Linux only."""
     gc.collect()
+    # Otherwise the work could live in memory that was freed earlier but is still resident.
+    ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = _status_bytes("VmRSS")
     result = work()

@@ -105,8 +105,8 @@ def poisson(meshes: list[tuple[int, int]]) -> None:
 
 
 def _race(name: str, theirs: Callable[[], NDArray], ours: Callable[[float], NDArray], tolerance: float) -> None:
-    """The baseline runs once, between runs of the library. Errors are against a far tighter run."""
-    reference = ours(1e-9)
+    """The baseline runs once, between runs of the library. Errors are against a run at a hundredth of the tolerance."""
+    reference = ours(tolerance / 100)
     (result, first), our_peak = with_peak(lambda: timed(partial(ours, tolerance)))
     (expected, slow), their_peak = with_peak(lambda: timed(theirs))
     fast = np.median([first, *(timed(partial(ours, tolerance))[1] for _ in range(2))])
