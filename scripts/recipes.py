@@ -27,6 +27,8 @@ def petsc_options() -> str:
     return " ".join(
         [
             "--with-fortran-bindings=0 --with-x=0 --with-mumps=1",
+            # By default make drops to one job while another wheel is being built.
+            "--with-make-load=1000",
             "--COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2",
             f"--with-scalapack-lib={lib}/libscalapack-openmpi.so",
             "--with-hdf5-include=/usr/include/hdf5/openmpi",
