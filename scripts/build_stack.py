@@ -89,8 +89,7 @@ class Stack:
             self.build(recipe, folder)
         (wheel,) = folder.glob("*.whl")
         with self.one_install_at_a_time:
-            options = ["--no-deps", "--force-reinstall", "--no-compile"]
-            self.pip(f"install-{recipe.name}", "install", *options, str(wheel))
+            self.pip(f"install-{recipe.name}", "install", "--no-deps", "--force-reinstall", str(wheel))
             relocate(SITE / recipe.name)
         installed.write_text(key)
         self.say(f"{recipe.name} is installed")

@@ -12,6 +12,8 @@ ENVIRONMENT = {**os.environ, "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
 ENVIRONMENT["OMPI_MCA_rmaps_base_oversubscribe"] = ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"
 ENVIRONMENT["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
 ENVIRONMENT["OMPI_MCA_hwloc_base_binding_policy"] = "none"
+# Otherwise each of the many launches would compile the package and the tests again.
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 if os.geteuid() == 0:
     ENVIRONMENT["OMPI_ALLOW_RUN_AS_ROOT"] = ENVIRONMENT["OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"] = "1"
 
