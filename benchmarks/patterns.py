@@ -1,4 +1,4 @@
-"""The paper's 2D Gray-Scott cases at alpha = 1.8, on any number of ranks: patterns.py [CELLS [PICTURE]]."""
+"""Two of the paper's 2D Gray-Scott cases, at alpha = 1.8: patterns.py [CELLS [PICTURE]]."""
 
 import sys
 
@@ -9,10 +9,10 @@ from problems import gray_scott_problem
 import tfl_petsc as tfl
 
 CELLS = int(sys.argv[1]) if len(sys.argv) > 1 else 512
-TIMES = (1000, 3000, 6000, 12000)
+TIMES = (1000, 2000, 4000, 6000)
 
-figure = Figure(figsize=(10, 7.9), layout="constrained")
-for lam, panels in zip((0, 5, 20), figure.subplots(3, len(TIMES)), strict=True):
+figure = Figure(figsize=(10, 5.4), layout="constrained")
+for lam, panels in zip((0, 5), figure.subplots(2, len(TIMES)), strict=True):
     parameters = {"ts_rtol": 1e-5, "ts_atol": 1e-5}
     stepper = tfl.TimeStepper(*gray_scott_problem(CELLS, 1.8, lam), solver_parameters=parameters)
     for panel, time in zip(panels, TIMES, strict=True):

@@ -33,5 +33,5 @@ if __name__ == "__main__":
         stepper = make_stepper(1024 if args.paper else args.cells, args.alpha, args.lam, args.paper)
         # The bubbles live for some tens of reaction times.
         evolve(
-            stepper, round(36 * EPSILON**args.alpha, 3) if args.time is None else args.time, args, "allen_cahn", draw
+            stepper, round(24 * EPSILON**args.alpha, 3) if args.time is None else args.time, args, "allen_cahn", draw
         )

@@ -42,6 +42,8 @@ def order(errors: NDArray) -> NDArray:
 def curve(panel: Any, meshes: Sequence[int], errors: NDArray, label: str, title: str) -> None:
     panel.loglog(2 / np.array(meshes), errors, "o-", label=f"{label}, order {order(errors):.2f}")
     panel.set(xlabel="h", title=title)
+    panel.set_xticks(2 / np.array(meshes), [f"1/{cells // 2}" for cells in meshes])
+    panel.set_xticks([], minor=True)
     panel.legend(fontsize="small")
 
 

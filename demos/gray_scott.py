@@ -52,17 +52,16 @@ def draw_isosurface(stepper: tfl.TimeStepper, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = make_parser(__doc__, cells=None, alpha=1.9, lam=0.0)
+    parser = make_parser(__doc__, cells=None, alpha=None, lam=0.0)
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3), help="the dimension; it sets the other defaults")
+    parser.add_argument("--alpha", type=float, help="the order, in (0, 2)")
     parser.add_argument("--side", type=float, help="the side of the box; the paper's is 2.5")
     add_run_options(parser)
     with arguments(parser) as args:
-        side, cells, end = {2: (1.25, 192, 6000), 3: (0.7, 64, 900)}[args.dim]
+        alpha, side, cells, end = {2: (1.8, 1.25, 192, 6000), 3: (1.9, 0.7, 64, 900)}[args.dim]
         if args.paper:
             side, cells = 2.5, {2: 1024, 3: 256}[args.dim]
-        side, cells, end = (
-            usual if given is None else given
-            for given, usual in ((args.side, side), (args.cells, cells), (args.time, end))
-        )
-        stepper = make_stepper(args.dim, side, cells, args.alpha, args.lam, args.paper)
+        chosen = zip((args.alpha, args.side, args.cells, args.time), (alpha, side, cells, end), strict=True)
+        alpha, side, cells, end = (usual if given is None else given for given, usual in chosen)
+        stepper = make_stepper(args.dim, side, cells, alpha, args.lam, args.paper)
         evolve(stepper, end, args, f"gray_scott_{args.dim}d", draw_image if args.dim == 2 else draw_isosurface)

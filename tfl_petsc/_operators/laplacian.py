@@ -30,7 +30,7 @@ class TemperedLaplacian(Operator):
         grid: the grid.
         alpha: the order, in (0, 2).
         lam: the tempering rate, 0 or more.
-        gamma: the splitting parameter of the paper's scheme, in (alpha, 2]. Only 2 gives second order.
+        gamma: the splitting parameter of the paper's scheme, in (alpha, 2]. 2 gives second order.
         normalization: the constant c. "duo-zhang", the default, is the paper's: it jumps at lam = 0
             and at alpha = 1, and warns near there unless named. "fractional" is the lam = 0 constant
             for every lam: use it to sweep or fit. Or a positive number.
