@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from functools import reduce
 
 import mpmath
@@ -171,5 +172,8 @@ def on_last_rank():
 
 
 def refused(kind, match, action, *arguments, **options):
-    with pytest.raises(kind, match=match):
+    with pytest.raises(kind) as caught:
         action(*arguments, **options)
+    # Before pytest 8, `match` leaves out an exception's notes.
+    text = "\n".join([str(caught.value), *getattr(caught.value, "__notes__", [])])
+    assert re.search(match, text), text

@@ -249,8 +249,7 @@ def test_a_fault_on_one_rank_stops_all_and_the_run_can_go_on(method, fault):
         return -u
 
     stepper, twin = (tfl.TimeStepper(tfl.ReactionDiffusion(L, reaction), 1, 0.01, fixed(method)) for _ in range(2))
-    with pytest.raises(tfl.ConvergenceError if fault == "nan" else KeyError, match=r"t = 0\.1\b"):
-        stepper.advance(1)
+    refused(tfl.ConvergenceError if fault == "nan" else KeyError, r"t = 0\.1\b", stepper.advance, 1)
     broken[0] = False
     assert_close(stepper.fields[0].gather(), twin.advance(0.1)[0].gather(), 1e-9)
     assert_close(stepper.advance(0.2)[0].gather(), twin.advance(0.2)[0].gather(), 1e-3 if method == "bdf" else 1e-9)

@@ -79,7 +79,8 @@ class March:
 
     def _spoilt(self) -> bool:
         """PETSc undoes a rejected explicit step by subtraction, which loses the state if that step was huge."""
-        if self.integrator.form is Form.IMPLICIT or self.ts.getStepRejections() <= self.good_rejections:
+        rejected = self.integrator.adaptive and self.ts.getStepRejections() > self.good_rejections
+        if self.integrator.form is Form.IMPLICIT or not rejected:
             return False
         return self.integrator.callbacks.largest_result * self.free_step > HUGE_STEP * self.good_state.norm()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -32,6 +34,18 @@ for _word in sys.argv[1:]:
         PETSc.Options().hasName(_word)
 
 
+def _keep_objects_past_exit() -> None:
+    """Older releases destroy what is left after Python has gone, and crash on a Python context."""
+    for item in gc.get_objects():
+        if issubclass(type(item), PETSc.Object) and not isinstance(item, PETSc.Viewer):
+            item.incRef()
+
+
+IS_OLDER_RELEASE = PETSc.Sys.getVersion() < (3, 22)
+if IS_OLDER_RELEASE:
+    atexit.register(_keep_objects_past_exit)
+
+
 def require_real_double() -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise RuntimeError(
@@ -51,12 +65,12 @@ def as_communicator(comm: object) -> MPI.Intracomm:
 
 
 def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
-    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
 def release_dropped(comm: MPI.Comm) -> None:
-    """Collective. In parallel, petsc4py only queues the objects that Python drops."""
-    if comm.size > 1:
+    """Collective. In parallel, or in an older release, petsc4py only queues the objects that Python drops."""
+    if comm.size > 1 or IS_OLDER_RELEASE:
         PETSc.garbage_cleanup(comm)
 
 
