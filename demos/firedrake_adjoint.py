@@ -42,7 +42,8 @@ def main(args: argparse.Namespace) -> None:
     parameters = tfd.solver_parameters() | {"snes_rtol": 1e-6}
     fd.NonlinearVariationalSolver(problem, solver_parameters=parameters, options_prefix="").solve()
     misfit = fd.assemble((u - data) ** 2 * dx + fd.Constant(args.smoothing) * inner(grad(f), grad(f)) * dx)
-    objective = ReducedFunctional(misfit / measured.norm() ** 2, Control(f))
+    # SciPy's line search needs the gradient in its own, Euclidean, inner product.
+    objective = ReducedFunctional(misfit / measured.norm() ** 2, Control(f, riesz_map="l2"))
     pause_annotation()
 
     best = minimize(objective, options={"ftol": args.tolerance, "gtol": 0})

@@ -60,7 +60,9 @@ def test_sine_preconditioner_on_many_tiles():
         assert_close(result.gather(), fft.idstn(fft.dstn(values, 1) / eigenvalues, 1), tolerance)
 
 
-@pytest.mark.parametrize(("dim", "meshes"), [(1, (2, 67, 4096, 16381)), (2, (2, 17, 101, 181, 191, 256, 251)), (3, (8, 32, 67))])
+@pytest.mark.parametrize(
+    ("dim", "meshes"), [(1, (2, 67, 4096, 16381)), (2, (2, 17, 101, 181, 191, 256, 251)), (3, (8, 32, 67))]
+)
 @pytest.mark.parametrize(("alpha", "lam"), [(0.1, 0), (0.5, 0.5), (1, 20), (1.5, 0.5), (1.95, 0)])
 def test_at_most_twelve_iterations_on_a_box(dim, meshes, alpha, lam):
     assert max(iterations(tfl.TemperedLaplacian(box(dim, cells), alpha, lam)) for cells in meshes) <= 12
