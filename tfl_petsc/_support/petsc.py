@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import ctypes
 import gc
 import re
 import sys
@@ -25,8 +26,8 @@ from petsc4py import PETSc as _PETSc  # noqa: E402
 PETSc: Any = _PETSc
 
 # PETSc frees its copy of a communicator with the last object on it. The collector may get there on one
-# rank only, and the next clean-up, at exit if not before, would then hang. This reference prevents that.
-_WORLD_KEPT_ALIVE = PETSc.COMM_WORLD.duplicate()
+# rank only, and the next clean-up, at exit if not before, would then hang. So one reference is never dropped.
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
 
 # PETSc warns at exit of options that nobody read, and --long or one-letter ones are the program's own.
 for _word in sys.argv[1:]:
