@@ -87,6 +87,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--paper", action="store_true", help="the paper's mesh, step size and Crank-Nicolson")
     parser.add_argument("--animate", action="store_true", help="also write a GIF")
     parser.add_argument("--vtk", action="store_true", help="also write a series for ParaView (needs Firedrake)")
+    parser.add_argument("--frames", type=int, default=37, help="how many, for --animate and --vtk")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in the output folder")
     parser.add_argument("--checkpoint-interval", type=float, default=60, help="seconds between checkpoints")
 
@@ -103,7 +104,7 @@ def evolve(
     if args.resume:
         stepper.load(checkpoint)
         say(f"resuming from t = {stepper.time:g}")
-    times = np.linspace(0, end, 37 if args.animate or args.vtk else 4)
+    times = np.linspace(0, end, max(args.frames, 2) if args.animate or args.vtk else 4)
     series = None
     if args.vtk:
         from tfl_petsc.firedrake import VTKSeries

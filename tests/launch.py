@@ -46,6 +46,14 @@ def finish(process, timeout):
     return subprocess.CompletedProcess(process.args, process.returncode, output)
 
 
+def run_on_one_and_two_ranks(*arguments, cwd):
+    """Both at once, with the results in the folders new/1 and new/2. Returns what each printed."""
+    processes = [start(*arguments, "--output", f"new/{count}", ranks=count, cwd=cwd) for count in (1, 2)]
+    results = [finish(process, 240) for process in processes]
+    assert not any(result.returncode for result in results), [result.stdout for result in results]
+    return [result.stdout for result in results]
+
+
 def run(*arguments, ranks=1, cwd=None, env=None, timeout=240, check=True):
     """Run `python arguments`. The result's stdout holds stderr too."""
     result = finish(start(*arguments, ranks=ranks, cwd=cwd, env=env), timeout)

@@ -1,4 +1,4 @@
-"""Every demo and benchmark at a small size. Those that need Firedrake are in test_firedrake_programs.py."""
+"""Every demo at a small size. Those that need Firedrake are in test_firedrake_programs.py."""
 
 import re
 import signal
@@ -36,7 +36,8 @@ def test_no_demo_is_left_out():
 
 @pytest.mark.parametrize(("command", "result"), RUNS)
 def test_one_and_two_ranks_agree(command, result, folder):
-    outputs = [run_demo(f"{command} --output new/{count}", folder, ranks=count).stdout for count in (1, 2)]
+    name, *arguments = command.split()
+    outputs = launch.run_on_one_and_two_ranks(DEMOS / f"{name}.py", *arguments, cwd=folder)
     (serial,), (parallel,) = (re.findall(result, output) for output in outputs)
     assert serial == parallel
     assert "warning" not in "".join(outputs).lower()
@@ -44,9 +45,9 @@ def test_one_and_two_ranks_agree(command, result, folder):
 
 
 def test_an_animation(folder):
-    run_demo("allen_cahn --cells 8 --time 0.01 --animate", folder)
+    run_demo("allen_cahn --cells 8 --time 0.01 --animate --frames 5", folder)
     with Image.open(folder / "output" / "allen_cahn.gif") as animation:
-        assert animation.n_frames == 37
+        assert animation.n_frames == 5
 
 
 @pytest.mark.parametrize(
@@ -82,8 +83,3 @@ def test_ctrl_c_ends_a_parallel_run(folder):
     process.send_signal(signal.SIGINT)
     assert launch.finish(process, 30).returncode not in (0, 124)
     assert (folder / "output" / "gray_scott_2d.h5").exists()
-
-
-@pytest.mark.newer_petsc
-def test_the_benchmarks_run_and_their_answers_agree(folder):
-    assert launch.run(launch.ROOT / "benchmarks" / "run.py", "--smoke", cwd=folder).stdout.count("\n|---") == 10

@@ -59,7 +59,7 @@ def test_every_public_name_is_documented():
 
 @pytest.mark.parametrize("demo", ["poisson", "allen_cahn", "gray_scott"])
 def test_the_demos_write_for_paraview(demo, folder):
-    arguments = ["--cells", 8, "--vtk", *([] if demo == "poisson" else ["--time", 0.01])]
+    arguments = ["--cells", 8, "--vtk", *([] if demo == "poisson" else ["--time", 0.01, "--frames", 2])]
     launch.run(launch.ROOT / "demos" / f"{demo}.py", *arguments, ranks=2 if demo == "poisson" else 1, cwd=folder)
     (series,) = folder.glob("output/*.pvd")
     frames = list(ElementTree.parse(series).iter("DataSet"))
