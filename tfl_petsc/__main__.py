@@ -5,10 +5,8 @@ from __future__ import annotations
 import math
 import os
 import platform
-import re
 import sys
 from importlib import metadata
-from pathlib import Path
 
 import mpi4py
 import numpy as np
@@ -25,18 +23,8 @@ EXTRAS = ("pyfftw", "h5py", "matplotlib", "slepc4py", "firedrake")
 ALLOWED_ERROR = 1e-3
 
 
-def _loaded_mpi_libraries() -> set[str]:
-    maps = Path("/proc/self/maps")
-    return set(re.findall(r"/\S*/libmpi(?:ch)?\.so[.\d]*$", maps.read_text(), re.MULTILINE)) if maps.exists() else set()
-
-
 def _broken_set_ups() -> list[str]:
     problems = []
-    if len(libraries := _loaded_mpi_libraries()) > 1:
-        problems.append(
-            f"mpi4py and PETSc use different MPI libraries: {', '.join(sorted(libraries))}. Rebuild mpi4py with "
-            "PETSc's compiler: MPICC=/path/to/mpicc pip install --force-reinstall --no-binary mpi4py mpi4py"
-        )
     started = max(int(os.environ.get(name) or 1) for name in LAUNCHER_SIZES)
     if started > PETSc.COMM_WORLD.size:
         problems.append(
@@ -59,7 +47,6 @@ def _installed(name: str) -> str:
 
 
 def main() -> int:
-    # Before any call to mpi4py, which would end the process if its MPI is not the one that PETSc started.
     if problems := _broken_set_ups():
         print(*(f"PROBLEM: {problem}" for problem in problems), sep="\n")
         return 1

@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 import petsc4py
 
+from .mpi_libraries import require_one_mpi
+
 if "petsc4py.PETSc" not in sys.modules:
     # Firedrake would warn that the command line is lost, but it is passed on just below.
     warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already been initialised")
 # Does nothing if the user or Firedrake has started PETSc already.
 petsc4py.init([sys.argv[0].lstrip("-"), *sys.argv[1:]] if sys.argv else None)
+require_one_mpi()
 
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc as _PETSc  # noqa: E402
