@@ -195,6 +195,7 @@ def test_view_and_log_events(folder):
         assert expected in output
 
 
+@pytest.mark.newer_petsc  # In 3.18, Vec.getDM() drops a reference that it does not own.
 def test_vectors_live_on_the_dmda():
     grid = box(2, 6)
     assert grid.field(1).vec.getDM() == tfl.TemperedLaplacian(grid, 1).mat().createVecRight().getDM() == grid.dm

@@ -47,7 +47,7 @@ def checked_layout_of(da: Any) -> Layout:
 
 def require_partition(name: str, vec_or_mat: Any, layout: Layout) -> None:
     """Equal sizes are not enough: two process grids can number the same nodes differently."""
-    # Not getDM(), which older releases of petsc4py lack or do not give its type.
+    # Not getDM(), which in older releases of petsc4py loses its type and a reference.
     dm = vec_or_mat.query("__PETSc_dm")
     if isinstance(dm, PETSc.DMDA) and layout_of(dm).cuts != layout.cuts:
         raise ValueError(f"{name} is on a DMDA with another shape or partition than the grid: see Grid.from_dmda")
