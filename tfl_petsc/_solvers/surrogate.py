@@ -24,7 +24,7 @@ JUMP = 2.0
 # By dimension, the most unknowns on a rank that are factorised exactly.
 LARGEST_EXACT = {1: 1e7, 2: 1.1e6, 3: 4e4}
 OVERLAP = 8
-MUMPS_PIVOT_THRESHOLD = 1
+MUMPS_PIVOT_THRESHOLD_INDEX = 1
 
 
 def _wavenumbers(symbols: Symbols) -> Array:
@@ -124,7 +124,7 @@ class SparseSurrogate:
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
             # Pivoting on central differences would overrun its workspace, and a preconditioner can do without.
-            pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD, 0.0)
+            pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD_INDEX, 0.0)
         else:
             pc.setType("asm")
             pc.setASMOverlap(OVERLAP)
