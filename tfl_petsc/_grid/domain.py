@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._support.checks import real_array
 from .._support.collective import failing_together
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
-from .nodes import Array, Nodes, evaluated, widened
+from .nodes import Nodes, evaluated, widened
 
 
 def restrict_to_domain(nodes: Nodes, domain: Any) -> None:

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
+from .._arrays import Array
 from .._support.checks import is_number, real_number
 from .._support.memory import require_memory
 from .._transforms.layout import box_shape, box_slices
 from .exterior import Exterior, ExteriorData, combined
-from .nodes import Array
+from .nodes import nodes_of, require_same_grid
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -41,11 +42,11 @@ class Field:
     @property
     def local(self) -> Array:
         """A writable view of this rank's values, indexed [i, j, k]; see `Grid.owned`."""
-        return self.grid._nodes.write(self.vec).T
+        return nodes_of(self.grid).write(self.vec).T
 
     def gather(self) -> Array:
         """The whole array, indexed [i, j, k], on every rank. Collective."""
-        nodes = self.grid._nodes
+        nodes = nodes_of(self.grid)
         require_memory(nodes.comm, 16 * nodes.sizes[1] * nodes.comm.size, "gather()", "Use the local attribute.")
         whole = np.empty(self.grid.shape)
         for rank, box in enumerate(nodes.layout.boxes()):
@@ -114,9 +115,9 @@ class Field:
         return self * -1
 
     def _combination(self, weight: float, other: Field | float, other_weight: float) -> Field:
-        nodes = self.grid._nodes
+        nodes = nodes_of(self.grid)
         if isinstance(other, Field):
-            self.grid._require_same(other.grid, "the second field")
+            require_same_grid(self.grid, other.grid, "the second field")
             values, exterior = nodes.read(other.vec), other.exterior
         elif is_number(other):
             exterior = real_number("the number", other)
@@ -128,18 +129,17 @@ class Field:
         return result
 
     def _values_in_domain(self) -> Array:
-        nodes = self.grid._nodes
+        nodes = nodes_of(self.grid)
         return nodes.read(self.vec) if nodes.inside is None else nodes.read(self.vec)[nodes.inside]
 
-    def _fill_outside(self) -> Field:
-        """Collective. Give the nodes outside the domain their exterior values."""
-        nodes, exterior = self.grid._nodes, self.exterior
-        if nodes.inside is not None:
-            outside = ~nodes.inside
-            values = (
-                nodes.sampled("exterior", exterior.function, needed=outside)
-                if isinstance(exterior, Exterior)
-                else exterior
-            )
-            np.copyto(nodes.write(self.vec), values, where=outside)
-        return self
+
+def filled_outside(field: Field) -> Field:
+    """Collective. Give the nodes outside the domain their exterior values."""
+    nodes, exterior = nodes_of(field.grid), field.exterior
+    if nodes.inside is not None:
+        outside = ~nodes.inside
+        values = (
+            nodes.sampled("exterior", exterior.function, needed=outside) if isinstance(exterior, Exterior) else exterior
+        )
+        np.copyto(nodes.write(field.vec), values, where=outside)
+    return field

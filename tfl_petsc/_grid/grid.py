@@ -10,27 +10,27 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from .._support.checks import is_number, real_array, real_number, require_finite, whole_number
+from .._arrays import Array
+from .._support.checks import is_number, real_array, real_number, whole_number
 from .._support.collective import failing_together, require_agreement
 from .._support.memory import require_memory
-from .._support.petsc import PETSc, as_communicator, release_dropped, require_real_double, same_ranks
+from .._support.petsc import PETSc, as_communicator, release_dropped, require_real_double
 from .._transforms.layout import Layout, box_slices
-from .dmda import checked_layout_of, create_dmda, require_partition
+from .dmda import checked_layout_of, create_dmda
 from .domain import restrict_to_domain
 from .exterior import ExteriorLike, as_exterior
-from .field import Field
-from .nodes import Array, Nodes
+from .field import Field, filled_outside
+from .nodes import GridBase, Nodes
+from .values import Value, values_on
 
 Bounds = tuple[tuple[float, float], ...]
 Domain = Callable[..., Any] | ArrayLike | None
-# A number, a function of the coordinates, a Field, a Vec or an array.
-Value = Any
 
 BYTES_FOR_EACH_NODE = 120
 ROUNDING = 1e-10
 
 
-class Grid:
+class Grid(GridBase):
     """The interior nodes of a uniform grid on a box in 1, 2 or 3 dimensions. Collective.
 
     Args:
@@ -135,54 +135,10 @@ class Grid:
         with failing_together(self.comm):
             data = as_exterior(exterior)
         require_agreement(self.comm, exterior=data if is_number(data) else "a function")
-        values = self._values("value", value)
+        values = values_on(self, "value", value)
         result = Field(self, self._nodes.new_vec(), data)
         self._nodes.write(result.vec)[...] = values
-        return result._fill_outside()
-
-    def _values(self, name: str, value: Value) -> Array:
-        """Collective. This rank's values in storage order, zero outside the domain. May be a view."""
-        nodes = self._nodes
-        if callable(value):
-            return nodes.sampled(name, value, needed=nodes.inside)
-        with failing_together(self.comm):
-            values = self._given_values(name, value)
-            require_finite(name, values, nodes.inside)
-        return values if nodes.inside is None else np.where(nodes.inside, values, 0.0)
-
-    def _given_values(self, name: str, value: Value) -> Array:
-        nodes = self._nodes
-        if isinstance(value, Field):
-            self._require_same(value.grid, name)
-            return nodes.read(value.vec)
-        if isinstance(value, PETSc.Vec):
-            if value.getSizes() != nodes.sizes or not same_ranks(value.getComm().tompi4py(), self.comm):
-                raise ValueError(
-                    f"{name} is a Vec of (local, global) sizes {value.getSizes()} on {value.getComm().size} rank(s), "
-                    f"but the grid needs {nodes.sizes} on its own {self.comm.size}"
-                )
-            require_partition(name, value, nodes.layout)
-            return nodes.read(value)
-        array = real_array(name, value)
-        if array.ndim == 0:
-            return np.broadcast_to(array, nodes.local_shape)
-        if array.shape != self.shape:
-            hint = ""
-            if array.shape == tuple(length + 2 for length in self.shape):
-                hint = f". It seems to include the boundary nodes: pass array[{', '.join(['1:-1'] * self.dim)}]"
-            raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {self.shape}{hint}")
-        if nodes.inside is None:
-            require_finite(name, array)
-        return array[self.owned].T
-
-    def _require_same(self, other: Grid, name: str) -> None:
-        """Grids built separately will do, if their nodes, domain and partition are the same."""
-        mine, theirs = ((n.bounds, n.spacing, n.layout.cuts, n.domain_digest) for n in (self._nodes, other._nodes))
-        if mine != theirs or not same_ranks(self.comm, other.comm):
-            raise ValueError(
-                f"{name} is on a different grid: {other!r}, not {self!r}. "
-                "The nodes, the domain, the communicator and the partition must all agree."
-            )
+        return filled_outside(result)
 
 
 def _checked_bounds(bounds: ArrayLike) -> Bounds:

@@ -9,14 +9,13 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .._support.checks import real_array, require_finite
 from .._support.collective import failing_together
-from .._support.petsc import PETSc, release_dropped
+from .._support.petsc import PETSc, release_dropped, same_ranks
 from .._transforms.layout import Box, Layout, box_slices
 
-Array = NDArray[Any]
 Plan = TypeVar("Plan")
 PLANS_KEPT = 8
 
@@ -53,9 +52,11 @@ class Nodes:
         self.layout, self.comm, self.dm = layout, layout.comm, dm
         self.bounds, self.spacing = tuple(bounds), tuple(spacing)
         self.box, self.local_shape = layout.box, layout.local_shape
+        # As users see it, x first.
+        self.shape = layout.shape[::-1]
         self.sizes = (int(np.prod(self.local_shape)), int(np.prod(layout.shape)))
-        self.inside: NDArray[np.bool_] | None = None
-        self.inside_with_halo: NDArray[np.bool_] | None = None
+        self.inside: Array | None = None
+        self.inside_with_halo: Array | None = None
         self.level_set: Callable[..., Any] | None = None
         self.domain_digest = 0
         self._plans: dict[Hashable, Any] = {}
@@ -89,7 +90,7 @@ class Nodes:
             require_finite(name, values, needed)
         return values if needed is None else np.where(needed, values, 0.0)
 
-    def in_box(self, box: Box) -> NDArray[np.bool_]:
+    def in_box(self, box: Box) -> Array:
         """Which nodes of `box` are interior nodes of the grid."""
         result = np.ones((), bool)
         for axis, length in zip(box, self.layout.shape, strict=True):
@@ -97,7 +98,7 @@ class Nodes:
             result = np.logical_and.outer(result, (index >= 0) & (index < length))
         return result
 
-    def in_domain(self, box: Box) -> NDArray[np.bool_]:
+    def in_domain(self, box: Box) -> Array:
         """Which nodes are unknowns, for a box at most one node away from the owned one."""
         if self.inside_with_halo is None:
             return self.in_box(box)
@@ -109,3 +110,23 @@ class Nodes:
         if len(self._plans) > PLANS_KEPT:
             del self._plans[next(iter(self._plans))]
         return self._plans[key]
+
+
+class GridBase:
+    """A Grid as the package sees it. Its nodes are kept out of the public interface: see `nodes_of`."""
+
+    _nodes: Nodes
+
+
+def nodes_of(grid: GridBase) -> Nodes:
+    return grid._nodes
+
+
+def require_same_grid(grid: GridBase, other: GridBase, name: str) -> None:
+    """Grids built separately will do, if their nodes, domain and partition are the same."""
+    mine, theirs = ((n.bounds, n.spacing, n.layout.cuts, n.domain_digest) for n in (grid._nodes, other._nodes))
+    if mine != theirs or not same_ranks(grid._nodes.comm, other._nodes.comm):
+        raise ValueError(
+            f"{name} is on a different grid: {other!r}, not {grid!r}. "
+            "The nodes, the domain, the communicator and the partition must all agree."
+        )

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes
 from .._support.memory import require_memory
 from .._support.petsc import PETSc
 from .._transforms.layout import Box

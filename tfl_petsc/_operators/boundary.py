@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from .._arrays import Array
 from .._grid.exterior import Exterior
-from .._grid.nodes import Array, Nodes, evaluated
+from .._grid.nodes import Nodes, evaluated
 from .._stencils.half_space import CHARGED, HalfSpaceModel
 from .._stencils.kernel import Kernel, Stencil
 from .._stencils.level_set import nearest_boundary

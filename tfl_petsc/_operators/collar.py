@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
+from .._arrays import Array
 from .._grid.exterior import Exterior
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes
 from .._stencils.kernel import Kernel, off_diagonal
 from .._support.memory import require_memory
 from .._transforms.layout import Box

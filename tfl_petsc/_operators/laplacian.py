@@ -8,10 +8,12 @@ import warnings
 import numpy as np
 from mpi4py import MPI
 
+from .._arrays import Array
 from .._grid.grid import Grid
+from .._grid.nodes import nodes_of
 from .._stencils.duo_zhang import DuoZhangStencil
 from .._stencils.high_order import HighOrderStencil
-from .._stencils.kernel import Array, Kernel, Stencil, duo_zhang_constant, fractional_constant
+from .._stencils.kernel import Kernel, Stencil, duo_zhang_constant, fractional_constant
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
 from .._support.memory import require_memory
@@ -79,7 +81,7 @@ class TemperedLaplacian(Operator):
         settings += [f"normalization={self.constant:.10g}"] + ["boundary_correction=True"] * bool(boundary_correction)
         description = f"TemperedLaplacian({', '.join(settings)})"
         super().__init__(
-            grid, [(1.0, NonlocalTerm(grid._nodes, self._kernel, stencil, boundary_correction, description))]
+            grid, [(1.0, NonlocalTerm(nodes_of(grid), self._kernel, stencil, boundary_correction, description))]
         )
 
     @property
@@ -134,7 +136,7 @@ def _stencil(grid: Grid, kernel: Kernel, gamma: float, order: int | None) -> Ste
         raise ValueError(f"order must be 2, 4, 6, 8, or None for the paper's scheme, got {order!r}")
     if gamma != 2:
         raise ValueError("gamma belongs to the paper's scheme, and cannot be combined with order")
-    return HighOrderStencil(kernel, grid._nodes.spacing, int(order))
+    return HighOrderStencil(kernel, nodes_of(grid).spacing, int(order))
 
 
 def _warn_near_a_jump(grid: Grid, kernel: Kernel) -> None:

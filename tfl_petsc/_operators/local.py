@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.grid import Grid, Value
-from .._grid.nodes import Array, widened
+from .._arrays import Array
+from .._grid.grid import Grid
+from .._grid.nodes import nodes_of, widened
+from .._grid.values import Value, values_on
 from .._support.checks import instance, is_number
 from .._support.collective import failing_together
 from .._transforms.layout import box_slices
@@ -33,7 +35,7 @@ class Diffusion(Operator):
     """
 
     def __init__(self, grid: Grid, k: Value = 1.0) -> None:
-        nodes = instance("grid", grid, Grid)._nodes
+        nodes = nodes_of(instance("grid", grid, Grid))
         faces = _sampled_faces(grid, k) if callable(k) else _averaged_faces(grid, k)
         with failing_together(grid.comm):
             if any((values < 0).any() for values in faces.values()):
@@ -46,7 +48,7 @@ class Diffusion(Operator):
 
 
 def _sampled_faces(grid: Grid, k: Any) -> dict[Offset, Array]:
-    nodes, faces = grid._nodes, {}
+    nodes, faces = nodes_of(grid), {}
     for axis in range(grid.dim):
         for step in (-1, 1):
             offset = unit_offset(grid.dim, axis, step)
@@ -56,8 +58,8 @@ def _sampled_faces(grid: Grid, k: Any) -> dict[Offset, Array]:
 
 
 def _averaged_faces(grid: Grid, k: Value) -> dict[Offset, Array]:
-    nodes, faces = grid._nodes, {}
-    own, halo = np.array(grid._values("k", k), float), widened(nodes.box)
+    nodes, faces = nodes_of(grid), {}
+    own, halo = np.array(values_on(grid, "k", k), float), widened(nodes.box)
     with failing_together(grid.comm):
         if (own < 0).any():
             raise ValueError("k must not be negative")
@@ -81,9 +83,9 @@ class Advection(Operator):
     """
 
     def __init__(self, grid: Grid, b: Sequence[Value] | Value, upwind: bool = False) -> None:
-        nodes = instance("grid", grid, Grid)._nodes
+        nodes = nodes_of(instance("grid", grid, Grid))
         given = _components(grid, b)
-        velocity = [np.array(grid._values("b", component), float) for component in given]
+        velocity = [np.array(values_on(grid, "b", component), float) for component in given]
         couplings: dict[Offset, Array] = {}
         coefficients = Coefficients(velocity=dict(enumerate(velocity[::-1])))
         for axis, speed in coefficients.velocity.items():
@@ -121,7 +123,7 @@ class Reaction(Operator):
     """c u. Collective."""
 
     def __init__(self, grid: Grid, c: Value) -> None:
-        values = np.array(instance("grid", grid, Grid)._values("c", c), float)
+        values = np.array(values_on(instance("grid", grid, Grid), "c", c), float)
         coefficients = Coefficients(rate=float(c) if is_number(c) else values)
-        term = DifferenceTerm(grid._nodes, {}, coefficients, True, f"Reaction({_summary(c)})")
+        term = DifferenceTerm(nodes_of(grid), {}, coefficients, True, f"Reaction({_summary(c)})")
         super().__init__(grid, [(1.0, term)])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._support.petsc import PETSc, release_dropped
 from .assembly import Assembly
 

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._grid.exterior import far_value
-from .._grid.field import Field
+from .._grid.field import Field, filled_outside
 from .._grid.grid import Grid
+from .._grid.nodes import nodes_of, require_same_grid
+from .._grid.values import values_on
 from .._support.checks import is_number, real_number, whole_number
 from .._support.collective import failing_together, require_agreement
 from .._support.petsc import PETSc
@@ -48,7 +50,7 @@ class Operator:
 
     @cached_property
     def _assembly(self) -> Assembly:
-        return Assembly(self.grid._nodes, self._terms)
+        return Assembly(nodes_of(self.grid), self._terms)
 
     def mat(self) -> Any:
         """A new matrix-free PETSc Mat, for zero exterior data. It shares the plans and the symbol."""
@@ -63,7 +65,7 @@ class Operator:
 
     def to_dense(self) -> Any:
         """The matrix as a dense PETSc Mat, for at most 16,384 unknowns."""
-        unknowns = self.grid._nodes.sizes[1]
+        unknowns = nodes_of(self.grid).sizes[1]
         if unknowns > MOST_DENSE_ROWS:
             raise ValueError(f"to_dense() is for at most {MOST_DENSE_ROWS} unknowns, and this grid has {unknowns}")
         return self.mat().convert("dense", PETSc.Mat())
@@ -77,13 +79,13 @@ class Operator:
         """The operator applied to a field and its exterior data. The result is zero outside."""
         if not isinstance(field, Field):
             raise TypeError(f"an operator applies to a Field, not to {type(field).__name__}: use grid.field(...)")
-        nodes = self.grid._nodes
-        values = self.grid._values("the field", field)
+        nodes = nodes_of(self.grid)
+        values = values_on(self.grid, "the field", field)
         source, result = nodes.new_vec(), Field(self.grid, nodes.new_vec())
         np.subtract(values, far_value(field.exterior), out=nodes.write(source))
         self._assembly.apply(source, result.vec)
         nodes.write(result.vec)[...] += self._assembly.exterior_effect(field.exterior)
-        return result._fill_outside()
+        return filled_outside(result)
 
     def __add__(self, other: Any) -> Operator:
         return self._plus(1.0, other)
@@ -118,5 +120,14 @@ class Operator:
             return Operator(self.grid, [*self._terms, (sign, MatrixTerm(self.grid, other))])
         if not isinstance(other, Operator):
             raise TypeError(f"cannot add {type(other).__name__} to an operator; for c * u, add Reaction(grid, c)")
-        self.grid._require_same(other.grid, "the second operator")
+        require_same_grid(self.grid, other.grid, "the second operator")
         return Operator(self.grid, [*self._terms, *((sign * weight, term) for weight, term in other._terms)])
+
+
+def assembly_of(op: Operator) -> Assembly:
+    """Collective. The operator's terms, merged on first use."""
+    return op._assembly
+
+
+def terms_of(op: Operator) -> Terms:
+    return op._terms

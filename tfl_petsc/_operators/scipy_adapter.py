@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._arrays import Array
 from .._grid.grid import Grid
-from .._grid.nodes import Array
+from .._grid.nodes import nodes_of
 
 VecMap = Callable[[Any, Any], None]
 
@@ -18,7 +19,7 @@ VecMap = Callable[[Any, Any], None]
 def linear_operator(grid: Grid, action: VecMap, transpose: VecMap) -> LinearOperator:
     if grid.comm.size > 1:
         raise ValueError("SciPy's solvers run on one rank: make the grid with comm=PETSc.COMM_SELF")
-    nodes = grid._nodes
+    nodes = nodes_of(grid)
     source, target = nodes.new_vec(), nodes.new_vec()
 
     def apply(vec_map: VecMap, vector: Array) -> Array:

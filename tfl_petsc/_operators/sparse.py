@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.nodes import Array, Nodes
+from .._arrays import Array
+from .._grid.nodes import Nodes
 from .._support.petsc import PETSc
 from .._transforms.layout import Box, box_slices
 

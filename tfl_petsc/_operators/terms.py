@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData, far_value
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes
 from .._stencils.kernel import Kernel, Stencil
 from .._transforms.layout import Box
 from .._transforms.toeplitz import ToeplitzPlan, embedding_periods

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._grid.dmda import require_partition
 from .._grid.exterior import ExteriorData, far_value
-from .._grid.field import Field
+from .._grid.field import Field, filled_outside
 from .._grid.grid import Grid
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes, nodes_of
 from .._support.checks import require_finite
 from .._support.collective import failing_together
 from .._support.petsc import PETSc, same_ranks
@@ -24,7 +25,7 @@ class MatrixTerm(LocalTerm):
     """A copy of the matrix, acting on the values at the grid's nodes as they are."""
 
     def __init__(self, grid: Grid, matrix: Any) -> None:
-        nodes = grid._nodes
+        nodes = nodes_of(grid)
         with failing_together(nodes.comm):
             _check(nodes, matrix)
         self.grid = grid
@@ -50,7 +51,7 @@ class MatrixTerm(LocalTerm):
         continued = Field(self.grid, self.nodes.new_vec(), exterior)
         continued.vec.set(far_value(exterior))
         result = self.nodes.new_vec()
-        self.original.mult(continued._fill_outside().vec, result)
+        self.original.mult(filled_outside(continued).vec, result)
         return self.nodes.read(result).copy()
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._grid.nodes import Array, Nodes
+from .._arrays import Array
+from .._grid.nodes import Nodes
 from .._transforms.fft import fast_length
 from .._transforms.layout import Box, Layout, box_shape
 from .._transforms.redistribution import redistributed

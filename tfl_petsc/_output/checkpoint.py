@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._stepping.stepper import TimeStepper
 from .._support.checks import optional_module
 from .._support.collective import failing_together, require_agreement

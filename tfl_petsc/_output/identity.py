@@ -9,6 +9,7 @@ import numpy as np
 
 from .._grid.exterior import Exterior
 from .._grid.grid import Grid
+from .._grid.nodes import nodes_of
 from .._stepping.system import System
 
 CHECKSUM_TOLERANCE = 1e-7
@@ -19,7 +20,7 @@ def grid_identity(grid: Grid) -> dict[str, Any]:
         "shape": list(grid.shape),
         "bounds": [list(pair) for pair in grid.bounds],
         "spacing": list(grid.spacing),
-        "domain": "the whole box" if grid._nodes.inside is None else f"checksum {grid._nodes.domain_digest}",
+        "domain": "the whole box" if nodes_of(grid).inside is None else f"checksum {nodes_of(grid).domain_digest}",
     }
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._grid.field import Field
-from .._grid.nodes import Array
+from .._grid.nodes import nodes_of
 from .._support.checks import optional_module
 from .._support.collective import failing_together
 from .files import replacing
@@ -21,7 +22,7 @@ MOST_POINTS = {1: 8192, 2: 1024}
 
 def _sample(field: Field, fixed_axis: int | None) -> tuple[list[Array], Array] | None:
     """Collective. On rank 0: coordinates and values of every few nodes, in the middle of `fixed_axis`."""
-    grid, nodes = field.grid, field.grid._nodes
+    grid, nodes = field.grid, nodes_of(field.grid)
     most = MOST_POINTS[min(grid.dim, 2)]
     picks = [
         np.array([length // 2])

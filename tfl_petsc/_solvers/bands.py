@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._transforms.pyramid import Coarsening, pyramid
 from .model import SpectralModel
 from .symbols import Symbols

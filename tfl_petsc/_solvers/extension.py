@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._transforms.pyramid import Coarsening
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._operators.assembly import Assembly
 from .._transforms.pyramid import pyramid
 from .bands import bands

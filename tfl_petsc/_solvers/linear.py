@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._grid.exterior import ExteriorLike, as_exterior, far_value
-from .._grid.field import Field
-from .._grid.grid import Value
-from .._operators.operator import Operator
+from .._grid.field import Field, filled_outside
+from .._grid.nodes import nodes_of
+from .._grid.values import Value, values_on
+from .._operators.operator import Operator, assembly_of
 from .._support.checks import instance
 from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
@@ -62,7 +63,7 @@ class LinearSolver:
         with failing_together(self._grid.comm):
             self._exterior = as_exterior(exterior)
             self._options = options = SolverOptions(solver_parameters, options_prefix)
-        self._assembly = op._assembly
+        self._assembly = assembly_of(op)
         self._exterior_effect = self._assembly.exterior_effect(self._exterior)
         self._mat = op.mat()
         self.ksp = PETSc.KSP().create(self._grid.comm)
@@ -80,8 +81,8 @@ class LinearSolver:
         Raises:
             ConvergenceError: if the solver does not reach its tolerance.
         """
-        nodes = self._grid._nodes
-        values = self._grid._values("f", f)
+        nodes = nodes_of(self._grid)
+        values = values_on(self._grid, "f", f)
         rhs, solution = nodes.new_vec(), self._grid.field(0.0)
         np.subtract(values, self._exterior_effect, out=nodes.write(rhs))
         with self._options.inserted():
@@ -90,7 +91,7 @@ class LinearSolver:
         self._require_convergence(rhs, solution.vec)
         solution.exterior = self._exterior
         solution.vec.shift(far_value(self._exterior))
-        return solution._fill_outside()
+        return filled_outside(solution)
 
     def _require_convergence(self, rhs: Any, solution: Any) -> None:
         ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._operators.assembly import Assembly
 from .symbols import Symbols
 

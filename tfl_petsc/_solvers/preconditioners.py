@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context
-from .._operators.operator import Operator
+from .._operators.operator import Operator, assembly_of
 from .._operators.scipy_adapter import linear_operator
 from .._support.checks import instance
 from .._support.petsc import PETSc
@@ -52,7 +52,7 @@ class FastPC:
 
     def to_scipy(self, operator: Operator) -> LinearOperator:
         """The preconditioner for `operator.to_scipy()`, as the M of SciPy's solvers. One rank only."""
-        assembly = instance("operator", operator, Operator)._assembly
+        assembly = assembly_of(instance("operator", operator, Operator))
         inverse = FastInverse(assembly, self._algebra, 1.0, 0.0)
 
         def action(x: Any, y: Any, transpose: bool = False) -> None:

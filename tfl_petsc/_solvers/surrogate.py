@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._grid.nodes import Array, widened
+from .._arrays import Array
+from .._grid.nodes import widened
 from .._operators.sparse import add_to, assemble, diagonal_matrix, shifted, unit_offset
 from .._support.petsc import PETSc
 from .._transforms.diagonalisation import Diagonalisation

@@ -8,7 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from .._grid.nodes import Array, Nodes
+from .._arrays import Array
+from .._grid.nodes import Nodes
 from .._operators.assembly import Assembly
 from .._transforms.diagonalisation import Diagonalisation, chan_taper, diagonalisation, strang_taper
 

@@ -14,7 +14,8 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import ndimage
 
-from .kernel import Array, Kernel, radial_head, radial_tail, squared_distances
+from .._arrays import Array
+from .kernel import Kernel, radial_head, radial_tail, squared_distances
 from .quadrature import equispaced_weights, gauss, summation_rule
 
 # Past this offset w is smooth enough to be integrated from one sample for each node.

@@ -15,7 +15,8 @@ from functools import cached_property
 import numpy as np
 from scipy import interpolate
 
-from .kernel import Array, Kernel, Stencil, off_diagonal, sphere_area, squared_distances
+from .._arrays import Array
+from .kernel import Kernel, Stencil, off_diagonal, sphere_area, squared_distances
 from .profile import profile
 from .quadrature import gauss
 

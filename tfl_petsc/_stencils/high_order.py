@@ -16,7 +16,8 @@ from functools import cached_property
 import numpy as np
 from scipy import interpolate, special
 
-from .kernel import NEGLIGIBLE_DECAY, Array, Kernel
+from .._arrays import Array
+from .kernel import NEGLIGIBLE_DECAY, Kernel
 from .quadrature import composite_gauss
 
 # The trapezoidal rule in log t reaches rounding at this step.

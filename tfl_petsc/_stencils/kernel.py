@@ -8,12 +8,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
+from .._arrays import Array
 from .quadrature import composite_gauss
-
-Array = NDArray[np.float64]
 
 # exp(-45) is below rounding even after summing over a shell of nodes.
 NEGLIGIBLE_DECAY = 45.0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .kernel import Array
+from .._arrays import Array
 
 LevelSet = Callable[[Array], Array]
 

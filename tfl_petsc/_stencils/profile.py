@@ -13,7 +13,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import interpolate, special
 
-from .kernel import Array, Kernel
+from .._arrays import Array
+from .kernel import Kernel
 
 # V / dist^(alpha/2) is tabulated for lam * dist between these powers of e.
 LOG_RANGE = (-60.0, 24.0)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+from .._arrays import Array
+
+Rule = tuple[Array, Array]
 
 
 @cache
@@ -37,7 +38,7 @@ def summation_rule(terms: range, order: int) -> Rule:
 
 
 @cache
-def equispaced_weights(half_width: int) -> NDArray[np.float64]:
+def equispaced_weights(half_width: int) -> Array:
     """Weights that integrate over [-1, 1] from the values at -half_width, ..., half_width."""
     points = np.arange(-half_width, half_width + 1)
     nodes, weights = np.polynomial.legendre.leggauss(half_width + 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._operators.assembly import Assembly
 from .._operators.matrix import BlockMatrix, shell
 from .system import System

@@ -10,7 +10,8 @@ import numpy as np
 from .._grid.exterior import ExteriorLike, as_exterior
 from .._grid.field import Field
 from .._grid.grid import Grid
-from .._operators.operator import Operator
+from .._grid.nodes import require_same_grid
+from .._operators.operator import Operator, terms_of
 from .._support.checks import instance, non_negative_number, positive_number
 from .._support.collective import failing_together, require_agreement
 
@@ -62,7 +63,7 @@ class ReactionDiffusion:
         count = len(self.operators)
         with failing_together(self.grid.comm):
             for op in moving:
-                self.grid._require_same(op.grid, "one of the operators")
+                require_same_grid(self.grid, op.grid, "one of the operators")
             for name, function in (("reaction", reaction), ("jacobian", jacobian)):
                 if function is not None and not callable(function):
                     raise TypeError(f"{name} must be a function of (u, x, t), got {function!r}")
@@ -84,7 +85,7 @@ class AllenCahn(ReactionDiffusion):
     def __init__(self, L: Operator, epsilon: float, exterior: ExteriorLike = -1.0, alpha: float | None = None) -> None:
         with failing_together(instance("L", L, Operator).grid.comm):
             epsilon = positive_number("epsilon", epsilon)
-            orders = {term.kernel.alpha for _, term in L._terms if hasattr(term, "kernel")}
+            orders = {term.kernel.alpha for _, term in terms_of(L) if hasattr(term, "kernel")}
             if alpha is None and len(orders) != 1:
                 raise ValueError("L has no single order, so give the alpha in epsilon^alpha")
             alpha = orders.pop() if alpha is None else positive_number("alpha", alpha)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.field import Field
-from .._grid.grid import Value
+from .._grid.field import Field, filled_outside
+from .._grid.values import Value, values_on
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
 from .._support.errors import Terminated
@@ -61,7 +61,7 @@ class TimeStepper:
         release_dropped(grid.comm)
         self._system = system = System(model)
         self._state = PETSc.Vec().createMPI(system.sizes, comm=grid.comm)
-        self._set_state([grid._values("initial", value) for value in values])
+        self._set_state([values_on(grid, "initial", value) for value in values])
         self._integrator = Integrator(system, self._state, dt, options)
         self.ts = self._integrator.ts
         self._reported_time: float | None = None
@@ -83,7 +83,7 @@ class TimeStepper:
         for values, transport in zip(system.read(self._state), system.transports, strict=True):
             field = Field(self.model.grid, system.nodes.new_vec(), transport.exterior_at(self.time))
             system.nodes.write(field.vec)[...] = values
-            fields.append(field._fill_outside())
+            fields.append(filled_outside(field))
         return tuple(fields)
 
     def advance(

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .._arrays import Array
 from .._grid.exterior import ExteriorData, at_time, depends_on_time, far_value
-from .._grid.nodes import Array
+from .._grid.nodes import nodes_of
 from .._operators.assembly import Assembly
+from .._operators.operator import assembly_of
 from .._support.checks import real_array
 from .._support.collective import failing_together
 from .models import Pointwise, ReactionDiffusion
@@ -56,9 +58,9 @@ class System:
     """Collective, as is every method."""
 
     def __init__(self, model: ReactionDiffusion) -> None:
-        self.model, self.nodes = model, model.grid._nodes
+        self.model, self.nodes = model, nodes_of(model.grid)
         self.transports = [
-            Transport(Assembly(self.nodes, []) if op is None else op._assembly, exterior)
+            Transport(Assembly(self.nodes, []) if op is None else assembly_of(op), exterior)
             for op, exterior in zip(model.operators, model.exterior, strict=True)
         ]
         self.shape = (len(self.transports), *self.nodes.local_shape)

@@ -10,7 +10,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+
+from .._arrays import Array
 
 Kind = TypeVar("Kind")
 
@@ -50,7 +51,7 @@ def instance(name: str, value: object, kind: type[Kind]) -> Kind:
     return value
 
 
-def real_array(name: str, value: Any) -> NDArray[Any]:
+def real_array(name: str, value: Any) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill them first")
     try:
@@ -63,7 +64,7 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
     return array
 
 
-def require_finite(name: str, values: NDArray[Any], where: NDArray[np.bool_] | None = None) -> None:
+def require_finite(name: str, values: Array, where: Array | None = None) -> None:
     finite = np.isfinite(values)
     if not (finite if where is None else finite | ~where).all():
         raise ValueError(f"{name} contains NaN or infinity")

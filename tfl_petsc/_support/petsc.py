@@ -8,7 +8,6 @@ import gc
 import re
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 import petsc4py
@@ -23,10 +22,7 @@ petsc4py.init([sys.argv[0].lstrip("-"), *sys.argv[1:]] if sys.argv else None)
 require_one_mpi()
 
 from mpi4py import MPI  # noqa: E402
-from petsc4py import PETSc as _PETSc  # noqa: E402
-
-# Typed as Any: the stubs differ between the supported releases of petsc4py.
-PETSc: Any = _PETSc
+from petsc4py import PETSc as PETSc  # noqa: E402
 
 # PETSc frees its copy of a communicator with the last object on it. The collector may get there on one
 # rank only, and the next clean-up, at exit if not before, would then hang. So one reference is never dropped.

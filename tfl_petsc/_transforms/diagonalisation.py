@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from .fft import fast_length, slowness
 from .filter import SeparableFilter
 from .folded import ChirpTransform
@@ -16,7 +16,6 @@ from .layout import Layout
 from .lines import LONGEST_DENSE, Axis
 from .spectrum import cosine_sums
 
-Array = NDArray[Any]
 Taper = Callable[[Array, int], Array]
 
 

@@ -6,12 +6,12 @@ import math
 import os
 from functools import cache, partial
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from . import wisdom
 
 # FFTW's search for a plan costs about as much as transforming this many points, and later runs reuse it.
@@ -56,7 +56,7 @@ def fast_length(least: int) -> int:
     return min(lengths, key=lambda length: length**2 * slowness(length))
 
 
-def line_buffer(lines: int, length: int, dtype: DTypeLike) -> NDArray[Any]:
+def line_buffer(lines: int, length: int, dtype: DTypeLike) -> Array:
     """Zeroed, aligned lines of at least `length`, an odd number of cache lines apart.
 
     At a power of two apart, the lines of a tile would compete for one cache set.
@@ -74,7 +74,7 @@ class BatchFFT:
     A forward transform leaves its source as it was, so zero padding is written only once.
     """
 
-    def __init__(self, source: NDArray[Any], target: NDArray[Any], inverse: bool = False) -> None:
+    def __init__(self, source: Array, target: Array, inverse: bool = False) -> None:
         self.source, self.target, self.inverse = source, target, inverse
         self.points_done = 0
         self.tuned = True

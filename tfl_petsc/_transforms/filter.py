@@ -10,15 +10,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from .layout import Box, Layout, even_share
 from .lines import Axis
 from .redistribution import Redistribution, Transposition
 from .sweeps import TILE_BYTES, Sweep, even_slices
 from .threads import share_out, thread_count
 
-Rows = NDArray[np.int64] | None
+Rows = Array | None
 # Whole planes go to one rank while each rank gets this many: fewer would balance badly.
 PLANES_FOR_EACH_RANK = 4
 
@@ -29,7 +30,7 @@ class _Lines:
     def __init__(self, y: Axis, count: int, dtype: np.dtype[Any], threads: int) -> None:
         self.sweep = Sweep(y, (count, 1), dtype, threads, transposes=False)
 
-    def apply(self, data: NDArray[Any], factor: NDArray[Any], rows: Rows) -> None:
+    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
         self.sweep.filter(data, data, factor[:, None], None)
 
 
@@ -41,7 +42,7 @@ class _PlaneWorker:
         self.along_z = Sweep(z, (count, y.modes(dtype)), dtype, 1, transposes=False)
         self.scratch = np.zeros((y.modes(dtype), count, z.nodes), dtype)
 
-    def apply(self, planes: NDArray[Any], factor: NDArray[Any], rows: Rows) -> None:
+    def apply(self, planes: Array, factor: Array, rows: Rows) -> None:
         scratch = self.scratch[:, : len(planes)]
         self.along_y.forward(planes, [(slice(None), scratch)])
         self.along_z.filter(scratch.swapaxes(0, 1), scratch.swapaxes(0, 1), factor, rows)
@@ -55,7 +56,7 @@ class _Planes:
         self.chunks = even_slices(count, max(1, TILE_BYTES // (z.period * y.period * dtype.itemsize)))
         self.workers = [_PlaneWorker(z, y, self.chunks[0].stop if count else 0, dtype) for _ in range(threads)]
 
-    def apply(self, data: NDArray[Any], factor: NDArray[Any], rows: Rows) -> None:
+    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
         def work(worker: _PlaneWorker, chunks: Sequence[slice]) -> None:
             for chunk in chunks:
                 worker.apply(data[chunk], factor[chunk], rows)
@@ -75,7 +76,7 @@ class _Pencils:
         produced, consumed = (range(y.modes(dtype)), kx, own_z), (ky, kx, range(z.nodes))
         self.transposition = Transposition(layout.comm, produced, consumed, dtype)
 
-    def apply(self, data: NDArray[Any], factor: NDArray[Any], rows: Rows) -> None:
+    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
         self.along_y.forward(data, self.transposition.pieces)
         self.transposition.forward()
         lines = self.transposition.received.swapaxes(0, 1)
@@ -139,7 +140,7 @@ class SeparableFilter:
             self._rows = folded - middle[0].start
         self.modes = (kx, *middle, range(axes[0].period // 2 + 1))
 
-    def apply(self, source: NDArray[Any], target: NDArray[Any], factor: NDArray[Any]) -> None:
+    def apply(self, source: Array, target: Array, factor: Array) -> None:
         """`source` and `target` have the layout's local shape, and may be the same array."""
         if source.ndim == 1:
             self._along_x.filter(source[None, None], target[None, None], factor[None, None], None)
@@ -150,7 +151,7 @@ class SeparableFilter:
         else:
             self._apply_to_lines(source, target, factor)
 
-    def _apply_to_lines(self, source: NDArray[Any], target: NDArray[Any], factor: NDArray[Any]) -> None:
+    def _apply_to_lines(self, source: Array, target: Array, factor: Array) -> None:
         if source.ndim == 2:
             source, target = source[None], target[None]
         self._along_x.forward(source, self._transposition.pieces)

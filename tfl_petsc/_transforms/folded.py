@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from .fft import fast_length
 from .filter import SeparableFilter
 from .layout import Layout
@@ -35,7 +35,7 @@ class FoldedConvolution:
         self.scratch = np.zeros(len(own), dtype)
         self.filler = self.scratch[max(0, self.nodes - own.start) :]
 
-    def symbol(self, entries: Callable[[range], NDArray[Any]]) -> NDArray[Any]:
+    def symbol(self, entries: Callable[[range], Array]) -> Array:
         """The factor for `apply`, from a function that gives the entries on a range of offsets."""
         layout = Layout.balanced(self.filter.layout.comm, self.periods, whole=1)
         row, column = (
@@ -51,7 +51,7 @@ class FoldedConvolution:
         symbol /= math.prod(self.periods)
         return symbol
 
-    def apply(self, source: NDArray[Any], target: NDArray[Any], symbol: NDArray[Any]) -> None:
+    def apply(self, source: Array, target: Array, symbol: Array) -> None:
         self.to_rows.forward(source, self.scratch)
         self.filler[:] = 0
         folded = self.scratch.reshape(-1, self.columns)
@@ -70,16 +70,16 @@ class ChirpTransform:
             lambda offsets: self._phase(-(np.arange(offsets.start, offsets.stop) ** 2))
         )
 
-    def _phase(self, half_turns: NDArray[np.int64]) -> NDArray[np.complex128]:
+    def _phase(self, half_turns: Array) -> Array:
         # Reduced as integers, since the squares outgrow a float's digits.
         return np.exp(-1j * np.pi / self.period * (half_turns % (2 * self.period)))
 
-    def sums(self, node_shift: int, mode_shift: int) -> Callable[[NDArray[Any]], NDArray[np.complex128]]:
+    def sums(self, node_shift: int, mode_shift: int) -> Callable[[Array], Array]:
         """The map from x to the sums of x[j] exp(-2 pi i (j + node_shift) (k + mode_shift) / period)."""
         before = self._phase(self.index * (self.index + 2 * mode_shift))
         after = self._phase(self.index**2 + 2 * node_shift * (self.index + mode_shift))
 
-        def transform(values: NDArray[Any]) -> NDArray[np.complex128]:
+        def transform(values: Array) -> Array:
             work = values * before
             self.convolution.apply(work, work, self.symbol)
             work *= after

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+
+from .._arrays import Array
 
 Box = tuple[range, ...]
 
@@ -107,7 +108,7 @@ class Layout:
         cuts[axis] = (0, length)
         return Layout(self.comm, tuple(cuts))
 
-    def numbering(self, indices: Sequence[NDArray[np.int64]]) -> NDArray[np.int64]:
+    def numbering(self, indices: Sequence[Array]) -> Array:
         """Where nodes stand when the ranks' boxes are stored one after another, as in a Vec."""
         box_start, within, box_size = (np.array(value) for value in (0, 0, 1))
         for axis, (cuts, index) in enumerate(zip(map(np.array, self.cuts), indices, strict=True)):

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .fft import BatchFFT, line_buffer, slowness
 
-Tile = NDArray[Any]
+Tile = Array
 WINDOW = 32
 # Up to this many nodes, a matrix product is faster than a sine transform by an FFT of awkward length.
 LONGEST_DENSE = 180
@@ -88,7 +88,7 @@ class FourierLines:
 
 
 @cache
-def _stretch(window: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+def _stretch(window: int, dtype: np.dtype[Any]) -> Array:
     """The transpose of the cosine interpolation from window + 1 points to `window` points."""
     coarse, fine = (scipy.fft.dct(np.eye(size), norm="ortho", axis=0) for size in (window, window + 1))
     return (np.sqrt(window / (window + 1)) * coarse.T @ fine[:window]).astype(dtype)
@@ -138,7 +138,7 @@ class SineLines:
     def _transform(self) -> None:
         self.ffts[0].execute()
 
-    def _resample(self, source: Tile, target: Tile, matrix: NDArray[Any]) -> None:
+    def _resample(self, source: Tile, target: Tile, matrix: Array) -> None:
         head, source_end, target_end = self._head, source.shape[-1] - self._tail, target.shape[-1] - self._tail
         target[..., :head] = source[..., :head]
         target[..., target_end:] = source[..., source_end:]

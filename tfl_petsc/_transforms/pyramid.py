@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .layout import Box, Layout, box_shape
 from .redistribution import Redistribution
-
-Array = NDArray[Any]
 
 
 class _Gather:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from mpi4py.util import dtlib
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from .layout import Box, box_shape, box_slices, overlap
 
 
@@ -36,7 +37,7 @@ class _Messages:
         # Freeing a datatype is local, so it is safe whenever the collector runs.
         weakref.finalize(self, _free, created)
 
-    def of(self, array: NDArray[Any]) -> list[Any]:
+    def of(self, array: Array) -> list[Any]:
         return [array, (self.counts, [0] * len(self.counts)), self.types]
 
 
@@ -51,25 +52,25 @@ class Redistribution:
         self.communicates = comm.allreduce(any(self.sent.counts), MPI.LOR)
         self.kept = overlap(source, target)
 
-    def send(self, source: NDArray[Any], target: NDArray[Any]) -> None:
+    def send(self, source: Array, target: Array) -> None:
         """Move only what changes rank."""
         if self.communicates:
             self.comm.Alltoallw(self.sent.of(source), self.received.of(target))
 
-    def send_back(self, target: NDArray[Any], source: NDArray[Any]) -> None:
+    def send_back(self, target: Array, source: Array) -> None:
         if self.communicates:
             self.comm.Alltoallw(self.received.of(target), self.sent.of(source))
 
-    def forward(self, source: NDArray[Any], target: NDArray[Any]) -> None:
+    def forward(self, source: Array, target: Array) -> None:
         self.send(source, target)
         target[box_slices(self.kept, self.target)] = source[box_slices(self.kept, self.source)]
 
-    def backward(self, target: NDArray[Any], source: NDArray[Any]) -> None:
+    def backward(self, target: Array, source: Array) -> None:
         self.send_back(target, source)
         source[box_slices(self.kept, self.source)] = target[box_slices(self.kept, self.target)]
 
 
-def redistributed(comm: MPI.Intracomm, block: NDArray[Any], source: Box, target: Box) -> NDArray[Any]:
+def redistributed(comm: MPI.Intracomm, block: Array, source: Box, target: Box) -> Array:
     """The values on `target`, with zeros where no rank has any. May be `block` itself."""
     plan = Redistribution(comm, source, target, block.dtype)
     if source == target and not plan.communicates:
@@ -91,7 +92,7 @@ class Transposition:
         # The rows of the own share are never touched, so they take no memory.
         self.outbox = np.empty(box_shape(produced) if self.plan.communicates else 0, dtype)
         own, modes = consumed[0], len(produced[0])
-        self.pieces: list[tuple[slice, NDArray[Any]]] = []
+        self.pieces: list[tuple[slice, Array]] = []
         if all(self.plan.kept):
             self.pieces.append((slice(own.start, own.stop), self.received[box_slices(self.plan.kept, consumed)]))
         for rows in (slice(0, own.start), slice(own.stop, modes)):

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .layout import Box, Layout
 from .redistribution import redistributed
 from .sweeps import even_slices
 
-LineTransform = Callable[[NDArray[Any]], NDArray[Any]]
+LineTransform = Callable[[Array], Array]
 CHUNK_POINTS = 2**15
 
 
-def transform_each_axis(
-    layout: Layout, block: NDArray[Any], transforms: Sequence[LineTransform], modes: Box
-) -> NDArray[Any]:
+def transform_each_axis(layout: Layout, block: Array, transforms: Sequence[LineTransform], modes: Box) -> Array:
     """Apply a transform along each axis, and return the box `modes` of the result, with x first.
 
     The transforms act on the rows of a 2D array.
@@ -32,7 +29,7 @@ def transform_each_axis(
     return np.ascontiguousarray(redistributed(layout.comm, block.T, layout.box[::-1], modes))
 
 
-def _along(block: NDArray[Any], axis: int, transform: LineTransform) -> NDArray[Any]:
+def _along(block: Array, axis: int, transform: LineTransform) -> Array:
     """Stores the transformed axis first, so that in serial the next one is already contiguous."""
     lines = np.moveaxis(block, axis, -1)
     order = np.argsort(lines.strides[:-1], kind="stable")[::-1]
@@ -46,7 +43,7 @@ def _along(block: NDArray[Any], axis: int, transform: LineTransform) -> NDArray[
     return np.moveaxis(unflattened.transpose(0, *(np.argsort(order) + 1)), 0, axis)
 
 
-def _cosine_sum(rows: NDArray[Any], period: int, taper: NDArray[Any] | None) -> NDArray[Any]:
+def _cosine_sum(rows: Array, period: int, taper: Array | None) -> Array:
     weights = np.full(rows.shape[-1], 2.0) if taper is None else 2 * taper
     weights[0] /= 2
     return scipy.fft.rfft(rows * weights, period).real
@@ -54,11 +51,11 @@ def _cosine_sum(rows: NDArray[Any], period: int, taper: NDArray[Any] | None) -> 
 
 def cosine_sums(
     layout: Layout,
-    kernel: NDArray[Any],
+    kernel: Array,
     periods: Sequence[int],
     modes: Box,
-    taper: Callable[[NDArray[Any], int], NDArray[Any]] | None = None,
-) -> NDArray[Any]:
+    taper: Callable[[Array, int], Array] | None = None,
+) -> Array:
     """The symbol of an even kernel, given for non-negative offsets, at angles 2 pi mode / period."""
     transforms = [
         partial(_cosine_sum, period=period, taper=taper(np.arange(nodes), nodes) if taper else None)

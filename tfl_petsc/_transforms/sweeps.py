@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .lines import Axis, FourierLines, SineLines
 from .threads import share_out
 
@@ -16,7 +16,7 @@ from .threads import share_out
 TILE_BYTES = 2**18
 TRANSPOSED_RUN_BYTES = 256
 
-Pieces = Sequence[tuple[slice, NDArray[Any]]]
+Pieces = Sequence[tuple[slice, Array]]
 Lines = FourierLines | SineLines
 Tiles = Sequence[tuple[slice, slice]]
 
@@ -42,7 +42,7 @@ class Sweep:
         shape = (self.tiles[0][0].stop, self.tiles[0][1].stop) if self.tiles else (1, 1)
         self.workers = [axis.lines(shape, dtype) for _ in range(max(1, min(threads, len(self.tiles))))]
 
-    def forward(self, source: NDArray[Any], pieces: Pieces) -> None:
+    def forward(self, source: Array, pieces: Pieces) -> None:
         """Write each range of modes to its piece, which is indexed [mode, outer, inner]."""
 
         def work(lines: Lines, tiles: Tiles) -> None:
@@ -55,7 +55,7 @@ class Sweep:
 
         self._run(work)
 
-    def backward(self, pieces: Pieces, target: NDArray[Any]) -> None:
+    def backward(self, pieces: Pieces, target: Array) -> None:
         def work(lines: Lines, tiles: Tiles) -> None:
             moves = [(lines.coefficients[..., modes], piece.transpose(1, 2, 0)) for modes, piece in pieces]
             for index in tiles:
@@ -66,9 +66,7 @@ class Sweep:
 
         self._run(work)
 
-    def filter(
-        self, source: NDArray[Any], target: NDArray[Any], factor: NDArray[Any], rows: NDArray[np.int64] | None
-    ) -> None:
+    def filter(self, source: Array, target: Array, factor: Array, rows: Array | None) -> None:
         """Transform, multiply and transform back. `rows` maps the inner index to the factor's."""
 
         def work(lines: Lines, tiles: Tiles) -> None:

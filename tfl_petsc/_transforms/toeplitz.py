@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .fft import fast_length
 from .filter import SeparableFilter
 from .folded import FoldedConvolution
@@ -16,7 +15,7 @@ from .layout import Box, Layout
 from .lines import Axis
 from .spectrum import cosine_sums
 
-Entries = Callable[[Box], NDArray[np.float64]]
+Entries = Callable[[Box], Array]
 # A longer line leaves the cache, and is faster folded.
 LONGEST_LINE = 2**16
 
@@ -38,7 +37,7 @@ class ToeplitzPlan:
         else:
             self.engine = SeparableFilter(layout, list(map(Axis, layout.shape, periods)), np.float64)
 
-    def symbol(self, entries: Entries) -> NDArray[Any]:
+    def symbol(self, entries: Entries) -> Array:
         """The factor that `apply` takes, from a function of a box of non-negative offsets."""
         if isinstance(self.engine, FoldedConvolution):
             return self.engine.symbol(lambda offsets: entries((offsets,)))
@@ -46,5 +45,5 @@ class ToeplitzPlan:
         symbol /= math.prod(self.periods)
         return symbol
 
-    def apply(self, source: NDArray[Any], target: NDArray[Any], symbol: NDArray[Any]) -> None:
+    def apply(self, source: Array, target: Array, symbol: Array) -> None:
         self.engine.apply(source, target, symbol)

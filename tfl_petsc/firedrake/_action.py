@@ -10,9 +10,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.sparse import csr_matrix
 
+from .._arrays import Array
 from .._grid.exterior import ExteriorData, far_value
-from .._grid.nodes import Array, widened
-from .._operators.operator import Operator
+from .._grid.nodes import widened
+from .._operators.operator import Operator, assembly_of
 from .._support.petsc import PETSc
 from ._lattice import Selection, extremes, rounding_of
 from ._mesh import GridMesh
@@ -68,7 +69,7 @@ class NodalAction:
 
     def __init__(self, operator: Operator, mesh: GridMesh, exterior: ExteriorData | None) -> None:
         self.operator, self.mesh, self.exterior = operator, mesh, exterior
-        self.nodes, self.selection, self.assembly = mesh.nodes, mesh.selection, operator._assembly
+        self.nodes, self.selection, self.assembly = mesh.nodes, mesh.selection, assembly_of(operator)
         self.free = self.nodes.in_domain(self.nodes.box)
         self.effect = self.assembly.exterior_effect(1.0 if exterior is None else exterior)
         self.expected = None if exterior is None else mesh.exterior_at_fixed_nodes(exterior)

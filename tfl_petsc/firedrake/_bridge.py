@@ -9,10 +9,11 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
 
+from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData, ExteriorLike, as_exterior
-from .._grid.field import Field
+from .._grid.field import Field, filled_outside
 from .._grid.grid import Grid
-from .._grid.nodes import Array
+from .._grid.nodes import nodes_of
 from .._support.checks import instance, is_number, real_number, require_finite
 from .._support.collective import failing_together, require_agreement
 from .._support.petsc import same_ranks
@@ -90,7 +91,7 @@ def from_function(f: Any, grid: Grid, *, exterior: ExteriorLike | None = None, o
         outside: the value at nodes that the mesh of f does not cover. Without it, an unknown that
             is not covered is an error.
     """
-    nodes = instance("grid", grid, Grid)._nodes
+    nodes = nodes_of(instance("grid", grid, Grid))
     with failing_together(grid.comm):
         require_compatible("f", instance("f", f, fd.Function).function_space(), grid)
         given = None if exterior is None else as_exterior(exterior)
@@ -114,7 +115,7 @@ def from_function(f: Any, grid: Grid, *, exterior: ExteriorLike | None = None, o
         given = _remembered_exterior(mesh, f)
     if given is None:
         given = _constant_exterior(selection, values, outside)
-    return Field(grid, vec, given)._fill_outside()
+    return filled_outside(Field(grid, vec, given))
 
 
 def _remembered_exterior(mesh: GridMesh, f: Any) -> ExteriorData | None:

@@ -13,10 +13,11 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 from scipy.sparse import csr_matrix
 
+from .._arrays import Array
 from .._grid.exterior import Exterior
 from .._grid.field import Field
 from .._grid.grid import Grid
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes, nodes_of
 from .._support.collective import failing_together
 from .._transforms.layout import even_share
 from ._lattice import Selection, exterior_values, indices_at, lattice_shape, lattice_size, points_at, within
@@ -44,7 +45,7 @@ def cached_map(grid: Grid, space: Any, build: Callable[[Nodes, Any], Map]) -> Ma
     maps, key = by_mesh[mesh][1], (build, space.ufl_element(), space.boundary_set)
     if key not in maps:
         with stop_annotating():
-            maps[key] = build(grid._nodes, space)
+            maps[key] = build(nodes_of(grid), space)
     return maps[key]
 
 

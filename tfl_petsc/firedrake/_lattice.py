@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData
 from .._grid.field import Field
-from .._grid.nodes import Array, Nodes, evaluated
+from .._grid.nodes import Nodes, evaluated
 from .._support.checks import require_finite
 from .._support.collective import failing_together
 from .._support.petsc import PETSc

@@ -11,9 +11,10 @@ from firedrake.functionspacedata import FunctionSpaceData
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from .._arrays import Array
 from .._grid.exterior import ExteriorData
 from .._grid.grid import Grid
-from .._grid.nodes import Array, Nodes
+from .._grid.nodes import Nodes, nodes_of
 from .._support.checks import instance
 from .._support.petsc import PETSc
 from ._lattice import Selection, exterior_values, points_at
@@ -27,7 +28,7 @@ def grid_mesh(grid: Grid) -> GridMesh:
     cache = vars(instance("grid", grid, Grid))
     if "_firedrake_mesh" not in cache or cache["_firedrake_mesh"].has_moved():
         with stop_annotating():
-            cache["_firedrake_mesh"] = GridMesh(grid._nodes)
+            cache["_firedrake_mesh"] = GridMesh(nodes_of(grid))
     return cache["_firedrake_mesh"]
 
 

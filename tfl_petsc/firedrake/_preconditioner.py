@@ -10,7 +10,7 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from .._grid.nodes import Array
+from .._arrays import Array
 from .._operators.local import Diffusion, Reaction
 from .._operators.matrix import python_context
 from .._operators.operator import Operator

@@ -15,6 +15,7 @@ import firedrake as fd
 
 from .._grid.field import Field
 from .._grid.grid import Grid
+from .._grid.nodes import require_same_grid
 from .._support.checks import instance, real_number
 from .._support.collective import failing_together, require_agreement
 from ._bridge import function_on
@@ -67,7 +68,7 @@ class VTKSeries:
         names = self._names or (("u",) if len(fields) == 1 else tuple(f"u{i}" for i in range(len(fields))))
         with failing_together(grid.comm):
             for field in fields:
-                grid._require_same(instance("each field", field, Field).grid, "a field")
+                require_same_grid(grid, instance("each field", field, Field).grid, "a field")
             if len(fields) != len(names):
                 raise ValueError(f"the series has {len(names)} name(s), {names}, but got {len(fields)} field(s)")
             time = None if time is None else real_number("time", time)

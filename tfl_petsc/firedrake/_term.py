@@ -14,8 +14,8 @@ from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.domain import extract_domains
 
+from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorLike, as_exterior
-from .._grid.nodes import Array
 from .._operators.operator import Operator
 from .._support.checks import instance
 from .._support.collective import failing_together, require_agreement

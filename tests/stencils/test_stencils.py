@@ -10,7 +10,7 @@ import tfl_petsc as tfl
 
 
 def test_reference_entries():
-    with (Path(__file__).parent / "data" / "stencil_entries.csv").open() as stream:
+    with (Path(__file__).parents[1] / "data" / "stencil_entries.csv").open() as stream:
         rows = list(csv.DictReader(stream))
     assert len(rows) == 60
     for row in rows:

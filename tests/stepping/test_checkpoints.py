@@ -11,7 +11,7 @@ from reference import assert_close, grid_of_shape, refused
 
 import tfl_petsc as tfl
 
-VERSION_1 = Path(__file__).parent / "data" / "checkpoint_v1.h5"
+VERSION_1 = Path(__file__).parents[1] / "data" / "checkpoint_v1.h5"
 
 
 def gray_scott(comm=None, parameters=None, shape=(7, 5), alpha=1.6, feed=0.04, domain=None):
@@ -134,7 +134,11 @@ h5py.Dataset.__setitem__ = lambda *arguments: (write(*arguments), os.kill(os.get
 stepper.save("run.h5")
 """
     result = launch.run(
-        "-c", program, cwd=folder, env={"PYTHONPATH": f"{launch.ROOT}:{launch.ROOT / 'tests'}"}, check=False
+        "-c",
+        program,
+        cwd=folder,
+        env={"PYTHONPATH": f"{launch.ROOT}:{launch.ROOT / 'tests'}:{Path(__file__).parent}"},
+        check=False,
     )
     assert result.returncode == -signal.SIGKILL, result.stdout
     stepper = gray_scott()
