@@ -7,7 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._arrays import Array
 from .._support.checks import non_negative_number, real_number
+from .._transforms.layout import Box
+from .nodes import Nodes
 
 
 @dataclass(frozen=True)
@@ -71,17 +74,6 @@ def at_time(exterior: ExteriorData, dim: int, time: float) -> ExteriorData:
     return replace(exterior, function=lambda *x: function(*x, time))
 
 
-def combined(first: ExteriorData, second: ExteriorData, weights: tuple[float, float]) -> ExteriorData:
-    """The exterior of a linear combination of two fields."""
-    beyond = weights[0] * far_value(first) + weights[1] * far_value(second)
-    varying = [exterior for exterior in (first, second) if isinstance(exterior, Exterior)]
-    if not varying:
-        return beyond
-    if len({(exterior.collar, exterior.tolerance) for exterior in varying}) > 1:
-        raise ValueError("the two fields have exterior data on different collars")
-
-    def function(*x: Any) -> Any:
-        values = (e.function(*x) if isinstance(e, Exterior) else e for e in (first, second))
-        return sum(weight * value for weight, value in zip(weights, values, strict=True))
-
-    return replace(varying[0], function=function, beyond=beyond)
+def exterior_values(nodes: Nodes, exterior: Exterior, box: Box, needed: Array) -> Array:
+    """Collective. The data at the `needed` nodes of `box`, which lie outside the domain; zero at the others."""
+    return nodes.sampled("exterior", exterior.function, box, needed)

@@ -13,8 +13,9 @@ from .._arrays import Array
 from .._support.checks import is_number, real_number
 from .._support.memory import require_memory
 from .._transforms.layout import box_shape, box_slices
-from .exterior import Exterior, ExteriorData, combined
+from .exterior import Exterior, ExteriorData, exterior_values
 from .nodes import nodes_of, require_same_grid
+from .pointwise import combined
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -138,8 +139,6 @@ def filled_outside(field: Field) -> Field:
     nodes, exterior = nodes_of(field.grid), field.exterior
     if nodes.inside is not None:
         outside = ~nodes.inside
-        values = (
-            nodes.sampled("exterior", exterior.function, needed=outside) if isinstance(exterior, Exterior) else exterior
-        )
+        values = exterior_values(nodes, exterior, nodes.box, outside) if isinstance(exterior, Exterior) else exterior
         np.copyto(nodes.write(field.vec), values, where=outside)
     return field

@@ -18,7 +18,7 @@ from .._support.memory import require_memory
 from .._support.petsc import PETSc
 from .._transforms.layout import Box
 from .._transforms.toeplitz import ToeplitzPlan
-from .collar import Collar, collar_width
+from .exterior_sum import ExteriorSum
 from .sparse import add_to, assemble, confine, diagonal_and_radius, diagonal_matrix
 from .terms import Coefficients, LocalTerm, NonlocalTerm, toeplitz_plan
 
@@ -46,7 +46,7 @@ class Assembly:
         self.sparse: Any = None
         # For the preconditioners, which share what they derive from the entries.
         self.spectra: dict[str, Any] = {}
-        self._collar: tuple[float, Collar] | None = None
+        self._exterior_sum = ExteriorSum(nodes, self.nonlocal_terms)
         with SETUP_EVENT:
             self._product = self._merged_product()
             self._assemble_sparse_part()
@@ -138,16 +138,8 @@ class Assembly:
             return 0.0
         effect = sum((weight * term.exterior_effect(exterior) for weight, term in self.local_terms), 0.0)
         if isinstance(exterior, Exterior) and self.nonlocal_terms:
-            effect = effect + self._collar_for(exterior).effect(exterior)
+            effect = effect + self._exterior_sum.effect(exterior)
             for weight, term in self.nonlocal_terms:
                 if term.correction:
                     effect = effect + weight * term.correction.exterior_effect(exterior)
         return effect if self.nodes.inside is None else effect * self.nodes.inside
-
-    def _collar_for(self, exterior: Exterior) -> Collar:
-        longest_side = max(upper - lower for lower, upper in self.nodes.bounds)
-        width = collar_width(exterior, [term.kernel for _, term in self.nonlocal_terms], longest_side)
-        if self._collar is None or self._collar[0] != width:
-            self._collar = None
-            self._collar = width, Collar(self.nodes, self.nonlocal_terms, width)
-        return self._collar[1]

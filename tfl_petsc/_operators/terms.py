@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from .._arrays import Array
-from .._grid.exterior import Exterior, ExteriorData, far_value
+from .._grid.exterior import Exterior, ExteriorData, exterior_values, far_value
 from .._grid.nodes import Nodes
 from .._stencils.kernel import Kernel, Stencil
 from .._transforms.layout import Box
@@ -94,6 +94,6 @@ class DifferenceTerm(LocalTerm):
             for offset, coupling in self.couplings.items():
                 neighbours = shifted(nodes.box, offset)
                 crossing = nodes.in_domain(nodes.box) & ~nodes.in_domain(neighbours)
-                values = nodes.sampled("exterior", exterior.function, neighbours, crossing)
+                values = exterior_values(nodes, exterior, neighbours, crossing)
                 effect = effect + coupling * crossing * (values - far)
         return effect

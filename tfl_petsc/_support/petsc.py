@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import ctypes
 import gc
-import re
 import sys
 import warnings
 
@@ -24,14 +23,13 @@ require_one_mpi()
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402
 
+from .command_line import accept_program_flags  # noqa: E402
+
 # PETSc frees its copy of a communicator with the last object on it. The collector may get there on one
 # rank only, and the next clean-up, at exit if not before, would then hang. So one reference is never dropped.
 ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
 
-# PETSc warns at exit of options that nobody read, and --long or one-letter ones are the program's own.
-for _word in sys.argv[1:]:
-    if re.fullmatch(r"--[A-Za-z]\S*|-[A-Za-z]", _word):
-        PETSc.Options().hasName(_word)
+accept_program_flags()
 
 
 def _keep_objects_past_exit() -> None:

@@ -71,3 +71,20 @@ class Collar:
         values = self.nodes.sampled("exterior", exterior.function, self.product.box, self.outside)
         values = np.ascontiguousarray(values, float)
         return self.product.apply(np.subtract(values, exterior.beyond, out=values, where=self.outside))
+
+
+class ExteriorSum:
+    """The nonlocal terms applied to the exterior data less its far value."""
+
+    def __init__(self, nodes: Nodes, terms: Sequence[tuple[float, NonlocalTerm]]) -> None:
+        self.nodes, self.terms = nodes, terms
+        self._collar: tuple[float, Collar] | None = None
+
+    def effect(self, exterior: Exterior) -> Array:
+        """Collective. The function is sampled anew at each call."""
+        longest_side = max(upper - lower for lower, upper in self.nodes.bounds)
+        width = collar_width(exterior, [term.kernel for _, term in self.terms], longest_side)
+        if self._collar is None or self._collar[0] != width:
+            self._collar = None
+            self._collar = width, Collar(self.nodes, self.terms, width)
+        return self._collar[1].effect(exterior)
