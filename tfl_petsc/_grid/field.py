@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._arrays import Array
+from .._output.plot import drawn
 from .._support.checks import is_number, real_number
 from .._support.memory import require_memory
 from .._transforms.layout import box_shape, box_slices
 from .exterior import Exterior, ExteriorData, exterior_values
 from .nodes import nodes_of, require_same_grid
+from .picture import picture_of
 from .pointwise import combined
 
 if TYPE_CHECKING:
@@ -89,9 +92,9 @@ class Field:
 
         `limits` fixes the range of values shown. Returns the Matplotlib figure on rank 0, and None on the others.
         """
-        from .._output.plot import plot_field
-
-        return plot_field(self, path, title, limits)
+        nodes = nodes_of(self.grid)
+        picture = picture_of(nodes, nodes.read(self.vec), title, limits)
+        return drawn(nodes.comm, picture, None if path is None else Path(path))
 
     def __add__(self, other: Field | float) -> Field:
         return self._combination(1, other, 1)

@@ -1,92 +1,79 @@
-"""Pictures of fields. Rank 0 draws them, from a sample of bounded size."""
+"""Drawing a sample of values with Matplotlib, on rank 0."""
 
 from __future__ import annotations
 
 import io
-import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from .._arrays import Array
-from .._grid.field import Field
-from .._grid.nodes import nodes_of
 from .._support.checks import optional_module
 from .._support.collective import failing_together
 from .files import replacing
 
-# By the dimension of what is drawn, the most points along an axis.
-MOST_POINTS = {1: 8192, 2: 1024}
+
+@dataclass(frozen=True)
+class Panel:
+    """Values on a lattice, x first; NaN is left blank. In 3D it has one node along `fixed_axis`."""
+
+    axes: Sequence[Array]
+    values: Array
+    fixed_axis: int | None
 
 
-def _sample(field: Field, fixed_axis: int | None) -> tuple[list[Array], Array] | None:
-    """Collective. On rank 0: coordinates and values of every few nodes, in the middle of `fixed_axis`."""
-    grid, nodes = field.grid, nodes_of(field.grid)
-    most = MOST_POINTS[min(grid.dim, 2)]
-    picks = [
-        np.array([length // 2])
-        if axis == fixed_axis
-        else np.linspace(0, length - 1, min(length, most)).round().astype(int)
-        for axis, length in enumerate(grid.shape)
-    ]
-    places = [
-        np.flatnonzero((own.start <= pick) & (pick < own.stop)) for pick, own in zip(picks, grid.owned, strict=True)
-    ]
-    index = np.ix_(*[pick[place] - own.start for pick, place, own in zip(picks, places, grid.owned, strict=True)])
-    values = nodes.read(field.vec).T[index]
-    parts = grid.comm.gather(
-        (places, values if nodes.inside is None else np.where(nodes.inside.T[index], values, np.nan))
-    )
-    if parts is None:
-        return None
-    whole = np.empty([len(pick) for pick in picks])
-    for places, values in parts:
-        whole[np.ix_(*places)] = values
-    return [axis.ravel() for axis in nodes.mesh(picks[::-1])], whole
+@dataclass(frozen=True)
+class Picture:
+    """A curve, or images with one colour bar. `bounds` and `spacing` are the grid's, x first."""
+
+    panels: Sequence[Panel]
+    bounds: Sequence[tuple[float, float]]
+    spacing: Sequence[float]
+    title: str | None
+    limits: tuple[float, float] | None
 
 
-def _draw(field: Field, samples: list[Any], title: str | None, limits: tuple[float, float] | None) -> Any:
-    figures = optional_module("matplotlib.figure", "plotting", "matplotlib")
-    figure = figures.Figure(figsize=(4.2 * len(samples) + 1.4, 4.4), layout="constrained")
-    panels = figure.subplots(1, len(samples), squeeze=False)[0]
-    if title:
-        figure.suptitle(title, parse_math=False)
-    if field.grid.dim == 1:
-        (((x,), values),) = samples
-        panels[0].plot(x, values, marker="." if len(x) < 50 else None)
-        panels[0].set(xlabel="x", xlim=field.grid.bounds[0], ylim=limits)
-        return figure
-    finite = np.concatenate([values[np.isfinite(values)] for _, values in samples])
-    lowest, highest = limits or ((finite.min(), finite.max()) if finite.size else (0, 1))
-    for fixed, (panel, (axes, values)) in enumerate(zip(panels, samples, strict=True)):
-        shown = [axis for axis in range(field.grid.dim) if field.grid.dim == 2 or axis != fixed]
-        extent = [
-            axes[axis][end] + side * field.grid.spacing[axis] / 2 for axis in shown for end, side in ((0, -1), (-1, 1))
-        ]
-        image = panel.imshow(
-            values.reshape([len(axes[a]) for a in shown]).T, origin="lower", extent=extent, vmin=lowest, vmax=highest
-        )
-        panel.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
-        if field.grid.dim == 3:
-            panel.set_title(f"{'xyz'[fixed]} = {axes[fixed][0]:.3g}")
-    figure.colorbar(image, ax=panels, shrink=0.9)
+def drawn(comm: MPI.Intracomm, picture: Picture | None, path: Path | None) -> Any:
+    """Collective. Rank 0 alone has the picture, and gets the figure. It is saved if there is a `path`."""
+    figure = None
+    with failing_together(comm):
+        if picture is not None:
+            figure = _figure(picture)
+            figure._repr_png_ = lambda: _as_png(figure)
+    if path is not None:
+        with replacing(comm, path) as draft, failing_together(comm):
+            if figure is not None:
+                figure.savefig(draft, format=path.suffix[1:] or "png", dpi=130)
     return figure
 
 
-def plot_field(
-    field: Field, path: str | os.PathLike[str] | None, title: str | None, limits: tuple[float, float] | None
-) -> Any:
-    comm, figure = field.grid.comm, None
-    samples = [_sample(field, axis) for axis in (range(3) if field.grid.dim == 3 else [None])]
-    with failing_together(comm):
-        if comm.rank == 0:
-            figure = _draw(field, samples, title, limits)
-            figure._repr_png_ = lambda: _as_png(figure)
-    if path is not None:
-        with replacing(comm, Path(path)) as draft, failing_together(comm):
-            if figure is not None:
-                figure.savefig(draft, format=Path(path).suffix[1:] or "png", dpi=130)
+def _figure(picture: Picture) -> Any:
+    figures = optional_module("matplotlib.figure", "plotting", "matplotlib")
+    figure = figures.Figure(figsize=(4.2 * len(picture.panels) + 1.4, 4.4), layout="constrained")
+    frames = figure.subplots(1, len(picture.panels), squeeze=False)[0]
+    if picture.title:
+        figure.suptitle(picture.title, parse_math=False)
+    if len(picture.bounds) == 1:
+        (curve,) = picture.panels
+        frames[0].plot(curve.axes[0], curve.values, marker="." if len(curve.values) < 50 else None)
+        frames[0].set(xlabel="x", xlim=picture.bounds[0], ylim=picture.limits)
+        return figure
+    finite = np.concatenate([panel.values[np.isfinite(panel.values)] for panel in picture.panels])
+    lowest, highest = picture.limits or ((finite.min(), finite.max()) if finite.size else (0, 1))
+    for frame, panel in zip(frames, picture.panels, strict=True):
+        axes, fixed = panel.axes, panel.fixed_axis
+        shown = [axis for axis in range(len(axes)) if axis != fixed]
+        extent = [axes[a][end] + side * picture.spacing[a] / 2 for a in shown for end, side in ((0, -1), (-1, 1))]
+        values = panel.values.reshape([len(axes[a]) for a in shown])
+        image = frame.imshow(values.T, origin="lower", extent=extent, vmin=lowest, vmax=highest)
+        frame.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
+        if fixed is not None:
+            frame.set_title(f"{'xyz'[fixed]} = {axes[fixed][0]:.3g}")
+    figure.colorbar(image, ax=frames, shrink=0.9)
     return figure
 
 
