@@ -16,6 +16,7 @@ from .._support.collective import failing_together, require_agreement
 from .._support.errors import Terminated
 from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, release_dropped
+from .checkpoints import Snapshot, load_checkpoint, require_writable, save_checkpoint
 from .integrator import Integrator
 from .marching import March, reset_history, same_time
 from .models import ReactionDiffusion
@@ -120,7 +121,7 @@ class TimeStepper:
             self._integrator.require_same_type()
         require_agreement(comm, t=t, times=stops, callback=callback is None, checkpoint=checkpoint)
         if checkpoint is not None:
-            self._checkpoints().require_writable(self, checkpoint)
+            require_writable(comm, checkpoint)
         every_step = callback is not None and times is None
         with Watch(comm, start, t, interval, progress) as watch:
             march = March(self._integrator, lambda: watch.needs_attention(self.time) or every_step)
@@ -166,7 +167,9 @@ class TimeStepper:
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, one HDF5 file. An earlier one at `path` stays whole until this one is."""
-        self._checkpoints().save(self, path)
+        ts, species = self.ts, [field.local.T.copy() for field in self.fields]
+        snapshot = Snapshot(species, self.time, ts.getTimeStep(), ts.getStepNumber(), ts.getType())
+        save_checkpoint(self._system, path, snapshot)
 
     def load(self, path: Path, check_model: bool = True) -> None:
         """Take the state, the time and the step size from a checkpoint, written on any number of ranks.
@@ -176,17 +179,11 @@ class TimeStepper:
         Raises:
             CheckpointError: if the file is damaged, or is of another grid or model. Nothing changes.
         """
-        species, time, dt, steps = self._checkpoints().load(self, path, check_model)
-        self._set_state(species)
-        reset_history(self._integrator, time, steps)
-        self.ts.setTimeStep(dt)
-        self._reported_time = time
-
-    @staticmethod
-    def _checkpoints() -> Any:
-        from .._output import checkpoint
-
-        return checkpoint
+        snapshot = load_checkpoint(self._system, path, check_model)
+        self._set_state(snapshot.species)
+        reset_history(self._integrator, snapshot.time, snapshot.steps)
+        self.ts.setTimeStep(snapshot.dt)
+        self._reported_time = snapshot.time
 
 
 def _initial_values(initial: Any, count: int) -> tuple[Value, ...]:

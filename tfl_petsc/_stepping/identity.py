@@ -10,7 +10,7 @@ import numpy as np
 from .._grid.exterior import Exterior
 from .._grid.grid import Grid
 from .._grid.nodes import nodes_of
-from .._stepping.system import System
+from .system import System
 
 CHECKSUM_TOLERANCE = 1e-7
 
