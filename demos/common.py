@@ -13,7 +13,6 @@ import tfl_petsc as tfl
 # isort: split
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 
@@ -55,10 +54,6 @@ def arguments(parser: argparse.ArgumentParser) -> Iterator[argparse.Namespace]:
     args, rest = parser.parse_known_args()
     if unknown := [word for word in rest if word.startswith("--")]:
         parser.error(f"unrecognised arguments: {' '.join(unknown)}")
-    for word in sys.argv[1:]:
-        if word.startswith("--"):
-            # Firedrake would hand it to its solvers, and PETSc then report it as unused.
-            PETSc.Options().delValue(word)
     try:
         _require_writable(args.output)
         yield args

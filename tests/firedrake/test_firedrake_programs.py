@@ -28,6 +28,14 @@ def test_any_import_order_keeps_the_command_line(first):
     assert "warning" not in output.lower()
 
 
+@pytest.mark.parametrize("first", ["firedrake", "tfl_petsc"])
+def test_only_a_misspelt_option_is_reported_by_a_solver_with_no_prefix(first):
+    program = f"import {first}\n" + SOLVES.replace('"theirs"', '""')
+    flags = ["--cells", 16, "--dry-run", "--alpha=1.5", "--title=a b", "-n", 3, "--shift", -1, "--snes_rtoll", 1]
+    output = launch.run("-c", program, *flags, "-ksp_rtoll", 1, "-snes_rtoll", 1, cwd=launch.ROOT).stdout
+    assert re.findall(r"Option left: name:(\S+)", output) == ["-ksp_rtoll", "-snes_rtoll"]
+
+
 def test_without_firedrake_only_this_part_is_missing():
     program = (
         "import sys; sys.modules['firedrake'] = None; import tfl_petsc as tfl\n"
