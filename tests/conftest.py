@@ -1,26 +1,49 @@
-"""Runs tests marked `ranks(1, 3)` on those numbers of ranks.
+"""Fixtures, and the markers `ranks` and `newer_petsc`. dispatch.py runs each test on its number of ranks."""
 
-Starting MPI takes longer than most tests, so one launch runs all of a file's tests for one count.
-A rank that fails aborts its launch, since the others may be waiting for it; the rest then start anew.
-"""
-
-import json
-import os
 import shutil
+import signal
+import sys
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
-import launch
+import dispatch
 import pytest
 
-# isort: split
-import tfl_petsc  # noqa: F401
+# The command line is pytest's, so neither PETSc nor Firedrake may see it. PETSC_OPTIONS still applies.
+del sys.argv[1:]
+# A shell's background job ignores SIGINT, and its children would inherit that.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+import tfl_petsc  # noqa: E402, F401
 
 # isort: split
-from mpi4py import MPI
+import worker  # noqa: E402
+from mpi4py import MPI  # noqa: E402
 
-RESULTS = os.environ.get("TFL_PETSC_TEST_RESULTS")
-outcomes = {}
+FULL_STACK = any(metadata.distributions(name="firedrake"))
+collect_ignore = [] if FULL_STACK else ["firedrake"]
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(worker.Worker() if dispatch.in_a_launch() else dispatch.Dispatcher())
+
+
+def pytest_report_header():
+    return [] if FULL_STACK else ["Firedrake is absent: tests/firedrake is left out"]
+
+
+def pytest_generate_tests(metafunc):
+    marker = metafunc.definition.get_closest_marker("ranks")
+    if marker:
+        metafunc.parametrize("ranks", marker.args, indirect=True, ids="ranks={}".format)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("newer_petsc") and not FULL_STACK:
+            item.add_marker(pytest.mark.skip(reason="needs the full stack: use scripts/run without --core"))
 
 
 @pytest.fixture(autouse=True)
@@ -41,56 +64,3 @@ def folder(comm):
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
-
-
-def pytest_generate_tests(metafunc):
-    marker = metafunc.definition.get_closest_marker("ranks")
-    if marker:
-        metafunc.parametrize("ranks", marker.args, indirect=True, ids="ranks={}".format)
-
-
-def ranks_of(item):
-    return item.callspec.params.get("ranks", 1) if hasattr(item, "callspec") else 1
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_pyfunc_call(pyfuncitem):
-    count = ranks_of(pyfuncitem)
-    if RESULTS or count == 1:
-        return None
-    if pyfuncitem.nodeid not in outcomes:
-        items = pyfuncitem.session.items
-        later = items[items.index(pyfuncitem) :]
-        run_together([item.nodeid for item in later if item.path == pyfuncitem.path and ranks_of(item) == count], count)
-    outcome, text = outcomes[pyfuncitem.nodeid]
-    if outcome != "passed":
-        pytest.fail(text, pytrace=False)
-    return True
-
-
-def run_together(names, count):
-    with tempfile.TemporaryDirectory() as results:
-        arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", f"{results}/tmp", *names]
-        environment = {"TFL_PETSC_TEST_RESULTS": results, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-        child = launch.run(*arguments, ranks=count, cwd=launch.ROOT, env=environment, timeout=420, check=False)
-        reports = [json.loads(line) for log in Path(results).glob("*.log") for line in log.read_text().splitlines()]
-    for name in names:
-        own = [(outcome, text) for reported, outcome, text in reports if reported == name]
-        failures = [report for report in own if report[0] != "passed"]
-        if failures or len(own) < count:
-            outcomes[name] = failures[0] if failures else ("failed", child.stdout)
-            return
-        outcomes[name] = own[0]
-    if child.returncode:
-        outcomes[names[-1]] = ("failed", f"the launch failed after its last test:\n{child.stdout}")
-
-
-def pytest_runtest_logreport(report):
-    if not RESULTS or (report.passed and report.when != "call"):
-        return
-    world = MPI.COMM_WORLD
-    with open(Path(RESULTS, f"{world.rank}.log"), "a") as log:
-        print(json.dumps([report.nodeid, report.outcome, f"on rank {world.rank}:\n{report.longreprtext}"]), file=log)
-    if not report.passed:
-        world.Abort(1)
-    world.barrier()
