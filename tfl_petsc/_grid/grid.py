@@ -17,7 +17,7 @@ from .._support.memory import require_memory
 from .._support.petsc import PETSc, as_communicator, release_dropped, require_real_double
 from .._transforms.layout import Layout, box_slices
 from .dmda import checked_layout_of, create_dmda
-from .domain import restrict_to_domain
+from .domain import ROUNDING, coordinate_rounding, restrict_to_domain
 from .exterior import ExteriorLike, as_exterior
 from .field import Field, filled_outside
 from .nodes import GridBase, Nodes
@@ -27,7 +27,6 @@ Bounds = tuple[tuple[float, float], ...]
 Domain = Callable[..., Any] | ArrayLike | None
 
 BYTES_FOR_EACH_NODE = 120
-ROUNDING = 1e-10
 
 
 class Grid(GridBase):
@@ -38,11 +37,17 @@ class Grid(GridBase):
         cells: the number of cells on the longest side. A shorter side takes the fewest cells of the
             same size that cover it. One number for each axis gives spacings that may differ.
         comm: an mpi4py or PETSc communicator; PETSc's world by default.
-        domain: a function that is negative inside the domain, or a boolean array of `shape`.
-            The whole box by default.
+        domain: a level set, negative inside the domain, or a mask, True or 1 inside. Either is a
+            function or an array of `shape`. The whole box by default.
     """
 
-    def __init__(self, bounds: ArrayLike, cells: int | Sequence[int], comm: Any = None, domain: Domain = None) -> None:
+    def __init__(
+        self,
+        bounds: ArrayLike,
+        cells: int | Sequence[int],
+        comm: MPI.Intracomm | PETSc.Comm | None = None,
+        domain: Domain = None,
+    ) -> None:
         require_real_double()
         comm = as_communicator(comm)
         with failing_together(comm):
@@ -55,7 +60,7 @@ class Grid(GridBase):
         self._set_up(layout, box, spacing, create_dmda(layout), domain)
 
     @classmethod
-    def from_dmda(cls, da: Any, bounds: ArrayLike, domain: Domain = None) -> Grid:
+    def from_dmda(cls, da: PETSc.DMDA, bounds: ArrayLike, domain: Domain = None) -> Grid:
         """A grid on your own DMDA, in its partition. Its nodes are the interior nodes of `bounds`."""
         require_real_double()
         layout = checked_layout_of(da)
@@ -70,7 +75,9 @@ class Grid(GridBase):
         grid._set_up(layout, box, spacing, da, domain)
         return grid
 
-    def _set_up(self, layout: Layout, bounds: Bounds, spacing: Sequence[float], dm: Any, domain: Domain) -> None:
+    def _set_up(
+        self, layout: Layout, bounds: Bounds, spacing: Sequence[float], dm: PETSc.DMDA | None, domain: Domain
+    ) -> None:
         self._nodes = Nodes(layout, bounds[::-1], spacing[::-1], dm)
         if domain is not None:
             restrict_to_domain(self._nodes, domain)
@@ -115,7 +122,7 @@ class Grid(GridBase):
         return self._nodes.comm
 
     @property
-    def dm(self) -> Any:
+    def dm(self) -> PETSc.DMDA:
         """The DMDA of the interior nodes. A grid too small to give each rank a node has none."""
         if self._nodes.dm is None:
             raise ValueError(
@@ -160,11 +167,14 @@ def _divide(bounds: Bounds, cells: Any) -> tuple[tuple[int, ...], tuple[float, .
             raise ValueError(f"cells must be one number, or one for each of the {len(sides)} axes, got {cells!r}")
         counts = [whole_number("cells", count, 2) for count in cells]
         spacing = [side / count for side, count in zip(sides, counts, strict=True)]
-        if max(spacing) <= min(spacing) * (1 + ROUNDING):
-            spacing = [spacing[sides.index(max(sides))]] * len(sides)
+        common, slack = spacing[sides.index(max(sides))], coordinate_rounding(bounds, min(spacing))
+        if all(abs(n * common - side) <= ROUNDING * side + slack for n, side in zip(counts, sides, strict=True)):
+            spacing = [common] * len(sides)
     else:
         spacing = [max(sides) / whole_number("cells", cells, 2)] * len(sides)
-        counts = [int(cells) if side == max(sides) else math.ceil(side / spacing[0] * (1 - ROUNDING)) for side in sides]
+        slack = coordinate_rounding(bounds, spacing[0])
+        covering = [math.ceil((side - slack) / spacing[0] * (1 - ROUNDING)) for side in sides]
+        counts = [int(cells) if side == max(sides) else count for side, count in zip(sides, covering, strict=True)]
         if min(counts) < 2:
             raise ValueError(
                 f"cells={cells} leaves no interior node on the side of length {min(sides):g}: use more cells"

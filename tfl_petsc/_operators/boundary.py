@@ -40,7 +40,7 @@ class BoundaryCorrection:
     def __init__(self, nodes: Nodes, kernel: Kernel, stencil: Stencil) -> None:
         if nodes.inside is not None and nodes.level_set is None:
             raise ValueError(
-                "boundary_correction needs the boundary's position: give domain as a level set, not as booleans"
+                "boundary_correction needs the boundary's position: give domain as a level set, not as a mask"
             )
         self.nodes, self.cell = nodes, max(nodes.spacing)
         self.mesh = [axis.T for axis in nodes.mesh()[::-1]]

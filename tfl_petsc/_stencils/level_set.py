@@ -1,14 +1,41 @@
-"""Distances and normals from any smooth level set. Points are rows of coordinates."""
+"""Level sets: one from values at nodes, and distances and normals from any. Points are rows of coordinates."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from .._arrays import Array
 
 LevelSet = Callable[[Array], Array]
+# Values at nodes are continued this many cells outwards by odd reflection, and as constants from there.
+PADDING = 6
+
+
+class InterpolatedLevelSet:
+    """The cubic spline through values at the interior nodes of a box, as a function of the coordinates."""
+
+    def __init__(self, values: Array, lower: Sequence[float], spacing: Sequence[float]) -> None:
+        self.lower, self.spacing = lower, spacing
+        self.values = np.pad(values.astype(float), PADDING, "reflect", reflect_type="odd")
+        self.coefficients = ndimage.spline_filter(self.values, mode="mirror")
+
+    def __call__(self, *coordinates: Array) -> Array:
+        axes = zip(coordinates, self.lower, self.spacing, self.values.shape, strict=True)
+        places = [np.clip((x - lower) / h + (PADDING - 1), 0, n - 1) for x, lower, h, n in axes]
+        cells = [np.minimum(place.astype(np.intp), n - 2) for place, n in zip(places, self.values.shape, strict=True)]
+        least, most = np.array(np.inf), np.array(-np.inf)
+        for corner in itertools.product(*((cell, cell + 1) for cell in cells)):
+            values = self.values[corner]
+            least, most = np.minimum(least, values), np.maximum(most, values)
+        spline = ndimage.map_coordinates(
+            self.coefficients, np.broadcast_arrays(*places), mode="mirror", prefilter=False
+        )
+        # Next to a jump in the values the spline rings, and would cross zero where they do not.
+        return np.clip(spline, least - (most - least) / 2, most + (most - least) / 2)
 
 
 def nearest_boundary(level_set: LevelSet, points: Array, rays: Array, cell: float, limit: float) -> tuple[Array, Array]:
