@@ -80,9 +80,10 @@ class TemperedLaplacian(Operator):
         settings = [f"alpha={alpha!r}", f"lam={lam!r}", f"gamma={gamma!r}" if order is None else f"order={int(order)}"]
         settings += [f"normalization={self.constant:.10g}"] + ["boundary_correction=True"] * bool(boundary_correction)
         description = f"TemperedLaplacian({', '.join(settings)})"
-        super().__init__(
-            grid, [(1.0, NonlocalTerm(nodes_of(grid), self._kernel, stencil, boundary_correction, description))]
-        )
+        scheme = {"gamma": gamma} if order is None else {"order": float(order)}
+        numbers = {"alpha": alpha, "lam": lam, **scheme, "boundary_correction": float(boundary_correction)}
+        term = NonlocalTerm(nodes_of(grid), self._kernel, stencil, boundary_correction, description, numbers)
+        super().__init__(grid, [(1.0, term)])
 
     @property
     def alpha(self) -> float:

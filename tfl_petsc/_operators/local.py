@@ -43,7 +43,9 @@ class Diffusion(Operator):
         couplings = {offset: -values / np.dot(offset, nodes.spacing) ** 2 for offset, values in faces.items()}
         mean = np.sum(list(faces.values()), axis=0) / len(faces)
         coefficients = Coefficients(diffusivity=float(k) if is_number(k) else mean)
-        term = DifferenceTerm(nodes, couplings, coefficients, True, f"Diffusion({_summary(k)})")
+        plain = is_number(k) or callable(k)
+        given = {"diffusivity": coefficients.diffusivity if plain else np.array(values_on(grid, "k", k), float)}
+        term = DifferenceTerm(nodes, couplings, coefficients, True, f"Diffusion({_summary(k)})", given, {"k": k})
         super().__init__(grid, [(1.0, term)])
 
 
@@ -95,7 +97,15 @@ class Advection(Operator):
             for step in (-1, 1):
                 couplings[unit_offset(grid.dim, axis, step)] = step * speed / (2 * h) - smoothing / h**2
         summaries = ", ".join(map(_summary, given))
-        term = DifferenceTerm(nodes, couplings, coefficients, False, f"Advection(({summaries}), upwind={bool(upwind)})")
+        named: dict[str, Array | float] = {}
+        for name, component, values in zip("xyz", given, velocity, strict=False):
+            named[f"velocity along {name}"] = float(component) if is_number(component) else values
+            if upwind:
+                named[f"upwinded speed along {name}"] = abs(named[f"velocity along {name}"])
+        description = f"Advection(({summaries}), upwind={bool(upwind)})"
+        term = DifferenceTerm(
+            nodes, couplings, coefficients, False, description, named, {"b": given, "upwind": bool(upwind)}
+        )
         super().__init__(grid, [(1.0, term)])
 
 
@@ -125,5 +135,7 @@ class Reaction(Operator):
     def __init__(self, grid: Grid, c: Value) -> None:
         values = np.array(values_on(instance("grid", grid, Grid), "c", c), float)
         coefficients = Coefficients(rate=float(c) if is_number(c) else values)
-        term = DifferenceTerm(nodes_of(grid), {}, coefficients, True, f"Reaction({_summary(c)})")
+        term = DifferenceTerm(
+            nodes_of(grid), {}, coefficients, True, f"Reaction({_summary(c)})", {"rate": coefficients.rate}, {"c": c}
+        )
         super().__init__(grid, [(1.0, term)])

@@ -39,7 +39,16 @@ def toeplitz_plan(nodes: Nodes, reach: tuple[float, ...]) -> ToeplitzPlan:
 class NonlocalTerm:
     """A Toeplitz matrix, and perhaps a correction of its diagonal near the boundary."""
 
-    def __init__(self, nodes: Nodes, kernel: Kernel, stencil: Stencil, corrected: bool, description: str) -> None:
+    def __init__(
+        self,
+        nodes: Nodes,
+        kernel: Kernel,
+        stencil: Stencil,
+        corrected: bool,
+        description: str,
+        settings: dict[str, float],
+    ) -> None:
+        self.settings = settings
         self.nodes, self.kernel, self.stencil, self.description = nodes, kernel, stencil, description
         self.correction = BoundaryCorrection(nodes, kernel, stencil) if corrected else None
 
@@ -76,11 +85,22 @@ class LocalTerm:
 
 
 class DifferenceTerm(LocalTerm):
-    """The sum of coupling * (u[neighbour] - u) over the nearest neighbours, plus rate * u."""
+    """The sum of coupling * (u[neighbour] - u) over the nearest neighbours, plus rate * u.
+
+    Checkpoints know the term by `given`, its coefficients at the nodes, and by the user's `arguments`.
+    """
 
     def __init__(
-        self, nodes: Nodes, couplings: Couplings, coefficients: Coefficients, symmetric: bool, description: str
+        self,
+        nodes: Nodes,
+        couplings: Couplings,
+        coefficients: Coefficients,
+        symmetric: bool,
+        description: str,
+        given: dict[str, Array | float],
+        arguments: dict[str, Any],
     ) -> None:
+        self.given, self.arguments = given, arguments
         centre = coefficients.rate - sum(couplings.values())
         matrix = assemble(nodes, {**couplings, (0,) * len(nodes.box): centre})
         confine(nodes, matrix)
