@@ -41,12 +41,16 @@ def algebra_approximation(entries, kind):
 def test_preconditioners_are_their_definitions_and_follow_the_matrix(kind):
     for shape in [(1,), (10,), (2, 1), (6, 5), (3, 2, 4)]:
         L = tfl.TemperedLaplacian(grid_of_shape(shape), 1.4, 0.6)
-        mat, model = L.mat(), algebra_approximation(L.entries(*map(range, shape)), kind)
+        mat, approximation = L.mat(), algebra_approximation(L.entries(*map(range, shape)), kind)
         pc = python_pc(mat, "SinePC") if kind == "sine" else python_pc(mat, "CirculantPC", pc_circulant_kind=kind)
-        assert_close(dense_of(L.grid, pc.apply), np.linalg.inv(model), 1e-11)
+        assert_close(dense_of(L.grid, pc.apply), np.linalg.inv(approximation), 1e-11)
         mat.shift(7)
         mat.scale(-2)
-        assert_close(dense_of(L.grid, pc.applyTranspose), np.linalg.inv(-2 * (model + 7 * np.eye(len(model)))), 1e-11)
+        assert_close(
+            dense_of(L.grid, pc.applyTranspose),
+            np.linalg.inv(-2 * (approximation + 7 * np.eye(len(approximation)))),
+            1e-11,
+        )
 
 
 @pytest.mark.ranks(1, 3)
@@ -104,6 +108,15 @@ def test_single_precision_does_not_limit_the_scale(size):
         {"pc_type": "none"},
         {"pc_type": "gamg"},
         {"pc_type": "bjacobi"},
+        {"pc_type": "redundant"},
+        {"pc_type": "pbjacobi"},
+        {"pc_type": "svd"},
+        {"pc_type": "mg"},
+        {"pc_type": "telescope"},
+        {"pc_type": "jacobi", "pc_jacobi_type": "rowmax"},
+        {"pc_type": "composite", "pc_composite_pcs": "jacobi,sor"},
+        {"ksp_type": "fgmres", "pc_type": "ksp", "ksp_pc_type": "sor"},
+        {"ksp_type": "fgmres", "pc_type": "ksp", "ksp_pc": {"type": "python", "python_type": "tfl_petsc.SinePC"}},
     ],
 )
 def test_solver_parameters(parameters):

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from .._arrays import Array
 from .._transforms.pyramid import Coarsening, pyramid
-from .model import SpectralModel
+from .summary import OperatorSummary
 from .symbols import Symbols
 
 BAND_RATIO = 5.0
@@ -34,11 +34,13 @@ def _averaged(levels: Sequence[Coarsening], total: Array, count: Array, depth: i
     return np.divide(total, count, out=np.broadcast_to(mean, total.shape).copy(), where=count > 0)
 
 
-def bands(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> Iterator[tuple[Array, Array | None]]:
+def bands(
+    summary: OperatorSummary, symbols: Symbols, typical: tuple[float, float]
+) -> Iterator[tuple[Array, Array | None]]:
     """Collective. Yields each band's share of the spectrum, and its scaling in space or None."""
-    nodes, weight = model.nodes, model.weight
-    free = np.ones(nodes.local_shape, bool) if model.free is None else model.free
-    varying = np.maximum(model.diffusivity, 0), np.maximum(model.rate, 0)
+    nodes, weight = summary.nodes, summary.weight
+    free = np.ones(nodes.local_shape, bool) if summary.free is None else summary.free
+    varying = np.maximum(summary.diffusivity, 0), np.maximum(summary.rate, 0)
     typical = max(typical[0], 0.0), max(typical[1], 0.0)
     lowest, highest = symbols.lowest_wavenumber, symbols.highest_wavenumber
     centres = np.geomspace(lowest, highest, 1 + math.ceil(math.log(highest / lowest, BAND_RATIO)))

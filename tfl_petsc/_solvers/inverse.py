@@ -11,7 +11,7 @@ from .._operators.assembly import Assembly
 from .._transforms.pyramid import pyramid
 from .bands import bands
 from .extension import Extension
-from .model import SpectralModel
+from .summary import OperatorSummary
 from .surrogate import SparseSurrogate, advection_is_strong, diffusivity_jumps
 from .symbols import symbols_of, transform_for
 
@@ -37,68 +37,68 @@ class FastInverse:
         single: bool = False,
         prefix: str = "",
     ) -> None:
-        self.model = model = SpectralModel(assembly, weight, added, selected)
+        self.summary = summary = OperatorSummary(assembly, weight, added, selected)
         self.nodes, self.algebra, self.added = assembly.nodes, algebra, added
         self.parts: list[tuple[Array, Array | None]] = []
         self.extension: Extension | None = None
         self.surrogate: SparseSurrogate | None = None
         self.jacobi: Array | None = None
         self.single = False
-        if model.held is not None:
+        if summary.held is not None:
             diagonal = np.abs(weight * assembly.diagonal() + added)
-            self.jacobi = model.sign * model.held / np.where(diagonal > 0, diagonal, 1)
-        if model.all_held:
+            self.jacobi = summary.sign * summary.held / np.where(diagonal > 0, diagonal, 1)
+        if summary.all_held:
             return
         self.transform = transform_for(self.nodes, algebra, np.float32 if single else np.float64)
         self.symbols = symbols_of(assembly, algebra, self.transform)
-        typical = model.typical(self.symbols)
-        if advection_is_strong(model, self.symbols, typical) or diffusivity_jumps(model, typical):
+        typical = summary.typical(self.symbols)
+        if advection_is_strong(summary, self.symbols, typical) or diffusivity_jumps(summary, typical):
             transform = transform_for(self.nodes, algebra, np.float64)
-            self.surrogate = SparseSurrogate(model, self.symbols, typical, transform, f"{prefix}pc_local_")
-            self.jacobi = None if model.free is None else self.jacobi * ~model.free
+            self.surrogate = SparseSurrogate(summary, self.symbols, typical, transform, f"{prefix}pc_local_")
+            self.jacobi = None if summary.free is None else self.jacobi * ~summary.free
             return
         self._set_up_spectrum(algebra, typical)
-        if model.held is not None:
-            self.extension = self._extension(model.held, typical)
+        if summary.held is not None:
+            self.extension = self._extension(summary.held, typical)
 
     def serves(self, assembly: Assembly, algebra: str, added: Array | float) -> bool:
         """Whether this is good enough for the same weight with another shift."""
-        if assembly is not self.model.assembly or algebra != self.algebra or np.ndim(added) or np.ndim(self.added):
+        if assembly is not self.summary.assembly or algebra != self.algebra or np.ndim(added) or np.ndim(self.added):
             return False
-        return math.isclose(added, self.added, rel_tol=0.25 if self.surrogate or self.model.varies else 0.01)
+        return math.isclose(added, self.added, rel_tol=0.25 if self.surrogate or self.summary.varies else 0.01)
 
     def _set_up_spectrum(self, algebra: str, typical: tuple[float, float]) -> None:
-        model, symbols = self.model, self.symbols
-        eigenvalues = model.weight * symbols.nonlocal_part
+        summary, symbols = self.summary, self.symbols
+        eigenvalues = summary.weight * symbols.nonlocal_part
         if typical[0]:
             eigenvalues += typical[0] * symbols.laplacian()
         eigenvalues += typical[1]
-        lowest, highest = model.extremes(eigenvalues)
+        lowest, highest = summary.extremes(eigenvalues)
         if lowest <= 0:
             lowest, highest = self._make_definite(eigenvalues, typical[1])
         limits = SINGLE_PRECISION_EIGENVALUES
         if not (limits[0] < lowest and highest < min(limits[1], SINGLE_PRECISION_CONDITION * lowest)):
             self.transform = transform_for(self.nodes, algebra, np.float64)
         self.single = self.transform.dtype == np.float32
-        inverse = np.divide(model.sign, eigenvalues, out=eigenvalues)
-        if model.varies:
-            shares = bands(model, symbols, typical)
+        inverse = np.divide(summary.sign, eigenvalues, out=eigenvalues)
+        if summary.varies:
+            shares = bands(summary, symbols, typical)
             self.parts = [(self.transform.factor(share * inverse), scaling) for share, scaling in shares]
         else:
             self.parts = [(self.transform.factor(inverse), None)]
 
     def _make_definite(self, eigenvalues: Array, shift: float) -> tuple[float, float]:
-        """Magnitudes, kept away from zero: a mode near resonance is not where the model puts it."""
-        unshifted = self.model.extremes(np.abs(eigenvalues - shift))
+        """Magnitudes, kept away from zero: a mode near resonance is not where the summary puts it."""
+        unshifted = self.summary.extremes(np.abs(eigenvalues - shift))
         floor = max(0.1 * unshifted[0], 0.02 * abs(shift), 1e-14 * unshifted[1]) or 1.0
         np.maximum(np.abs(eigenvalues), floor, out=eigenvalues)
-        return self.model.extremes(eigenvalues)
+        return self.summary.extremes(eigenvalues)
 
     def _extension(self, held: Array, typical: tuple[float, float]) -> Extension:
         """The steeper the symbol, the harder the boundary; the larger the shift, the shorter its reach."""
         levels = self.nodes.shared_plan("pyramid", lambda: pyramid(self.nodes.layout, covering=False))
         wavenumbers = 0.5 ** np.arange(len(levels) + 1) / min(self.nodes.spacing)
-        stiffness = abs(self.model.weight) * self.symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2
+        stiffness = abs(self.summary.weight) * self.symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2
         stiffness = np.maximum(stiffness, 1e-300)
         gains = np.clip(np.log2(stiffness[:-1] / stiffness[1:]) * 1.15, 1, 2.3)
         reaches = stiffness[:-1] / (stiffness[:-1] + max(typical[1], 0) / 2)

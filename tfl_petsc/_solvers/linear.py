@@ -16,24 +16,10 @@ from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
 from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, reason_name
-from .defaults import set_default_solver
+from .defaults import needs_entries, set_default_solver
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
-PCS_THAT_NEED_ENTRIES = (
-    "lu",
-    "ilu",
-    "cholesky",
-    "icc",
-    "sor",
-    "eisenstat",
-    "bjacobi",
-    "asm",
-    "gasm",
-    "gamg",
-    "hypre",
-    "ml",
-)
 
 
 class LinearSolver:
@@ -68,7 +54,7 @@ class LinearSolver:
         self._mat = op.mat()
         self.ksp = PETSc.KSP().create(self._grid.comm)
         self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setOperators(self._mat, op.near_field() if options.get("pc_type") in PCS_THAT_NEED_ENTRIES else None)
+        self.ksp.setOperators(self._mat, op.near_field() if needs_entries(options) else None)
         self.ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
         set_default_solver(self.ksp, options, self._assembly.semidefinite)
         with options.inserted():

@@ -15,7 +15,7 @@ from .._support.petsc import PETSc
 from .._transforms.diagonalisation import Diagonalisation
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
-from .model import SpectralModel
+from .summary import OperatorSummary
 from .symbols import Symbols
 
 # Advection is strong if at some wavenumber it is this many times the rest.
@@ -32,29 +32,29 @@ def _wavenumbers(symbols: Symbols) -> Array:
     return np.geomspace(symbols.lowest_wavenumber, symbols.highest_wavenumber, 48)
 
 
-def _advection_ratios(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> Array:
+def _advection_ratios(summary: OperatorSummary, symbols: Symbols, typical: tuple[float, float]) -> Array:
     wavenumbers = _wavenumbers(symbols)
-    rest = abs(model.weight) * symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2 + abs(typical[1])
-    return model.speed * wavenumbers / np.maximum(rest, 1e-30 * model.speed)
+    rest = abs(summary.weight) * symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2 + abs(typical[1])
+    return summary.speed * wavenumbers / np.maximum(rest, 1e-30 * summary.speed)
 
 
-def advection_is_strong(model: SpectralModel, symbols: Symbols, typical: tuple[float, float]) -> bool:
-    return bool(model.speed and _advection_ratios(model, symbols, typical).max() > STRONG_ADVECTION)
+def advection_is_strong(summary: OperatorSummary, symbols: Symbols, typical: tuple[float, float]) -> bool:
+    return bool(summary.speed and _advection_ratios(summary, symbols, typical).max() > STRONG_ADVECTION)
 
 
-def diffusivity_jumps(model: SpectralModel, typical: tuple[float, float]) -> bool:
-    nodes = model.nodes
-    if not np.ndim(model.diffusivity) or model.speed or model.weight < 0 or model.extremes(model.rate)[0] < 0:
+def diffusivity_jumps(summary: OperatorSummary, typical: tuple[float, float]) -> bool:
+    nodes = summary.nodes
+    if not np.ndim(summary.diffusivity) or summary.speed or summary.weight < 0 or summary.extremes(summary.rate)[0] < 0:
         return False
-    diagonal = np.asarray(model.diffusivity) * sum(2 / h**2 for h in nodes.spacing)
-    diagonal += model.weight * model.assembly.toeplitz_diagonal + typical[1]
+    diagonal = np.asarray(summary.diffusivity) * sum(2 / h**2 for h in nodes.spacing)
+    diagonal += summary.weight * summary.assembly.toeplitz_diagonal + typical[1]
     halo = widened(nodes.box)
     around, excess = redistributed(nodes.comm, diagonal, nodes.box, halo), np.zeros(nodes.local_shape, bool)
     for axis in range(len(halo)):
         for step in (-1, 1):
             neighbours = around[box_slices(shifted(nodes.box, unit_offset(len(halo), axis, step)), halo)]
             excess |= neighbours > JUMP * diagonal
-    return model.mean(excess) > 0
+    return summary.mean(excess) > 0
 
 
 class SparseSurrogate:
@@ -62,22 +62,22 @@ class SparseSurrogate:
 
     def __init__(
         self,
-        model: SpectralModel,
+        summary: OperatorSummary,
         symbols: Symbols,
         typical: tuple[float, float],
         transform: Diagonalisation,
         prefix: str,
     ) -> None:
-        self.model, self.transform, nodes = model, transform, model.nodes
-        self.symmetric = not model.speed
+        self.summary, self.transform, nodes = summary, transform, summary.nodes
+        self.symmetric = not summary.speed
         exact = nodes.sizes[1] / nodes.comm.size <= LARGEST_EXACT[len(nodes.box)]
         diffusivity, rate = self._stand_in(symbols, typical)
         if not exact:
             # An incomplete factorisation of central differences is unstable without it.
-            diffusivity = max(diffusivity, model.speed * min(nodes.spacing) / 4 - typical[0])
+            diffusivity = max(diffusivity, summary.speed * min(nodes.spacing) / 4 - typical[0])
         laplacian = symbols.laplacian()
-        local = abs(typical[0]) * laplacian + abs(typical[1]) + model.speed * np.sqrt(laplacian) / 2
-        ratio = (diffusivity * laplacian + rate + local) / (np.abs(model.weight * symbols.nonlocal_part) + local)
+        local = abs(typical[0]) * laplacian + abs(typical[1]) + summary.speed * np.sqrt(laplacian) / 2
+        ratio = (diffusivity * laplacian + rate + local) / (np.abs(summary.weight * symbols.nonlocal_part) + local)
         self.filter = transform.factor(np.sqrt(ratio) if self.symmetric else ratio)
         self.pc = PETSc.PC().create(nodes.comm)
         self.pc.setOptionsPrefix(prefix)
@@ -86,36 +86,36 @@ class SparseSurrogate:
         self.source, self.target = nodes.new_vec(), nodes.new_vec()
 
     def _stand_in(self, symbols: Symbols, typical: tuple[float, float]) -> tuple[float, float]:
-        model, wavenumbers = self.model, _wavenumbers(symbols)
-        sizes = abs(model.weight) * symbols.nonlocal_at(wavenumbers)
+        summary, wavenumbers = self.summary, _wavenumbers(symbols)
+        sizes = abs(summary.weight) * symbols.nonlocal_at(wavenumbers)
         if self.symmetric:
-            lowest = model.extremes(
-                np.where(model.free, model.diffusivity, np.inf) if model.free is not None else model.diffusivity
+            lowest = summary.extremes(
+                np.where(summary.free, summary.diffusivity, np.inf) if summary.free is not None else summary.diffusivity
             )[0]
             meeting = np.flatnonzero(np.append(True, sizes[1:] > lowest * wavenumbers[1:] ** 2))[-1]
             return sizes[meeting] / wavenumbers[meeting] ** 2 / 2, sizes[meeting] / 2
-        meeting = np.flatnonzero(_advection_ratios(model, symbols, typical) > 1)[-1]
+        meeting = np.flatnonzero(_advection_ratios(summary, symbols, typical) > 1)[-1]
         return sizes[meeting] / wavenumbers[meeting] ** 2, sizes[0]
 
     def _matrix(self, diffusivity: float, rate: float) -> object:
-        model, nodes = self.model, self.model.nodes
+        summary, nodes = self.summary, self.summary.nodes
         dim = len(nodes.box)
         couplings = {
             unit_offset(dim, axis, step): -diffusivity / h**2
             for axis, h in enumerate(nodes.spacing)
             for step in (-1, 1)
         }
-        matrix = assemble(nodes, {**couplings, (0,) * dim: rate + model.added - sum(couplings.values())})
-        add_to(matrix, model.weight, model.assembly.sparse)
-        if model.free is not None:
+        matrix = assemble(nodes, {**couplings, (0,) * dim: rate + summary.added - sum(couplings.values())})
+        add_to(matrix, summary.weight, summary.assembly.sparse)
+        if summary.free is not None:
             mask = nodes.new_vec()
-            nodes.write(mask)[...] = model.free
+            nodes.write(mask)[...] = summary.free
             matrix.diagonalScale(mask, mask)
-            add_to(matrix, 1, diagonal_matrix(nodes, ~model.free))
+            add_to(matrix, 1, diagonal_matrix(nodes, ~summary.free))
         return matrix
 
     def _choose_solver(self, exact: bool) -> None:
-        pc, nodes = self.pc, self.model.nodes
+        pc, nodes = self.pc, self.summary.nodes
         dim = len(nodes.box)
         if self.symmetric and dim > 1:
             pc.setType("gamg")
@@ -140,14 +140,14 @@ class SparseSurrogate:
             pc.setUpOnBlocks()
 
     def apply(self, source: Array, target: Array, transpose: bool) -> None:
-        nodes, free = self.model.nodes, True if self.model.free is None else self.model.free
+        nodes, free = self.summary.nodes, True if self.summary.free is None else self.summary.free
         work = np.multiply(source, free, out=nodes.write(self.source))
         if self.symmetric or transpose:
             self.transform.apply(work, work, self.filter)
             work *= free
         del work
         (self.pc.applyTranspose if transpose and not self.symmetric else self.pc.apply)(self.source, self.target)
-        np.multiply(nodes.read(self.target), self.model.sign, out=target)
+        np.multiply(nodes.read(self.target), self.summary.sign, out=target)
         if self.symmetric or not transpose:
             self.transform.apply(target, target, self.filter)
             target *= free

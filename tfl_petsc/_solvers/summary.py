@@ -17,7 +17,7 @@ HALF_HELD = 2.0
 NEGLIGIBLY_HELD = 0.2
 
 
-class SpectralModel:
+class OperatorSummary:
     """Collective. Everything is multiplied by `sign`, which makes the high end of the spectrum positive.
 
     `held` says, from 0 to 1, how far each node acts as part of the exterior, and is None if none does.
