@@ -6,15 +6,16 @@ Arrays and per-axis tuples here are in storage order, [z, y, x]. Users' function
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .._arrays import Array
-from .._support.checks import real_array, require_finite
+from .._support.checks import require_finite
 from .._support.collective import failing_together
 from .._support.petsc import PETSc, release_dropped, same_ranks
 from .._transforms.layout import Box, Layout, box_slices
+from .functions import evaluated as evaluated
 
 Plan = TypeVar("Plan")
 PLANS_KEPT = 8
@@ -24,30 +25,11 @@ def widened(box: Box, by: int = 1) -> Box:
     return tuple(range(axis.start - by, axis.stop + by) for axis in box)
 
 
-def evaluated(name: str, function: Callable[..., Any], coordinates: Sequence[Array]) -> Array:
-    """A user's function of x[, y[, z]], broadcast to the points. Local: it may raise on one rank."""
-    shape = np.broadcast_shapes(*(axis.shape for axis in coordinates))
-    if 0 in shape:
-        return np.zeros(shape)
-    try:
-        # The function may be undefined at points that are not used; those that are get checked.
-        with np.errstate(all="ignore"):
-            result = function(*(axis.copy() for axis in coordinates))
-    except Exception as error:
-        error.add_note(f"(in {name}, which is called with {len(coordinates)} NumPy array(s) of coordinates)")
-        raise
-    values = real_array(f"the result of {name}", result)
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
-        raise ValueError(f"{name} returned shape {values.shape} for coordinates of shape {shape}") from None
-
-
 class Nodes:
     """The interior nodes that this rank owns. `inside` marks those in the domain, if there is one."""
 
     def __init__(
-        self, layout: Layout, bounds: Sequence[tuple[float, float]], spacing: Sequence[float], dm: Any
+        self, layout: Layout, bounds: Sequence[tuple[float, float]], spacing: Sequence[float], dm: PETSc.DMDA | None
     ) -> None:
         self.layout, self.comm, self.dm = layout, layout.comm, dm
         self.bounds, self.spacing = tuple(bounds), tuple(spacing)
@@ -61,14 +43,16 @@ class Nodes:
         self.domain_digest = 0
         self._plans: dict[Hashable, Any] = {}
 
-    def new_vec(self) -> Any:
+    def new_vec(self) -> PETSc.Vec:
         release_dropped(self.comm)
-        return self.dm.createGlobalVec() if self.dm else PETSc.Vec().createMPI(self.sizes, comm=self.comm)
+        if self.dm:
+            return self.dm.createGlobalVec()
+        return PETSc.Vec().createMPI(self.sizes, comm=self.comm)  # type: ignore[arg-type]
 
-    def read(self, vec: Any) -> Array:
+    def read(self, vec: PETSc.Vec) -> Array:
         return vec.array_r.reshape(self.local_shape)
 
-    def write(self, vec: Any) -> Array:
+    def write(self, vec: PETSc.Vec) -> Array:
         return vec.array.reshape(self.local_shape)
 
     def positions(self, axis: int, indices: Any) -> Array:
@@ -86,7 +70,8 @@ class Nodes:
     ) -> Array:
         """Collective. The function on `mesh(indices)`, finite where `needed` and zero elsewhere."""
         with failing_together(self.comm):
-            values = evaluated(name, function, self.mesh(indices)).T
+            used = np.array(True) if needed is None else needed.T
+            values = evaluated(name, function, self.mesh(indices), used, in_step=self.comm.size > 1).T
             require_finite(name, values, needed)
         return values if needed is None else np.where(needed, values, 0.0)
 
@@ -116,6 +101,10 @@ class GridBase:
     """A Grid as the package sees it. Its nodes are kept out of the public interface: see `nodes_of`."""
 
     _nodes: Nodes
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A grid never changes, and its communicator and DMDA are for sharing.
+        return self
 
 
 def nodes_of(grid: GridBase) -> Nodes:
