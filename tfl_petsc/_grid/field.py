@@ -4,30 +4,58 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from .._arrays import Array
 from .._output.plot import drawn
 from .._support.checks import is_number, real_number
-from .._support.memory import require_memory
-from .._transforms.layout import box_shape, box_slices
+from .._support.petsc import PETSc
 from .exterior import Exterior, ExteriorData, exterior_values
-from .nodes import nodes_of, require_same_grid
+from .interpolation import values_at
+from .nodal import FieldBase, as_array, is_operand, pointwise
+from .nodes import nodes_of
+from .numpy_calls import function_call, ufunc_call
 from .picture import picture_of
-from .pointwise import combined
 
 if TYPE_CHECKING:
     from .grid import Grid
 
 
-class Field:
+def _operator(ufunc: np.ufunc, reflected: bool = False, number: str | None = None) -> Callable[[Field, Any], Field]:
+    """`number` names an operand that must be finite if it is a number."""
+
+    def method(self: Field, other: Any) -> Any:
+        if not is_operand(other):
+            return NotImplemented
+        if number and is_number(other):
+            divides = ufunc is np.divide and not reflected
+            other = real_number(number, other, *(("finite and not zero", bool) if divides else ()))
+        return ufunc_call(ufunc, "__call__", (other, self) if reflected else (self, other), {})
+
+    return method
+
+
+def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    def method(self: Field, *arguments: Any, **options: Any) -> Any:
+        return function(self, *arguments, **options)
+
+    method.__doc__ = f"np.{function.__name__} over the nodes in the domain, with nothing gathered. Collective."
+    return method
+
+
+class Field(FieldBase):
     """Values at the interior nodes of a grid, and the exterior data around them.
 
-    Make one with `Grid.field`. Fields add, subtract and scale, their exterior data included.
+    Make one with `Grid.field`. Arithmetic, comparisons and NumPy's pointwise functions give Fields, their
+    exterior data included. Reductions go over the domain, and `np.asarray` gathers. All are collective.
+    `u += v` makes a new Field, as `u = u + v` does; `np.add(u, v, out=u)` writes to u.
 
     Attributes:
         grid: the grid.
@@ -35,9 +63,9 @@ class Field:
         exterior: a number or an `Exterior`. Nodes outside the domain hold its values.
     """
 
-    __array_ufunc__ = None
+    grid: Grid
 
-    def __init__(self, grid: Grid, vec: Any, exterior: ExteriorData = 0.0) -> None:
+    def __init__(self, grid: Grid, vec: PETSc.Vec, exterior: ExteriorData = 0.0) -> None:
         self.grid, self.vec, self.exterior = grid, vec, exterior
 
     def __repr__(self) -> str:
@@ -48,16 +76,22 @@ class Field:
         """A writable view of this rank's values, indexed [i, j, k]; see `Grid.owned`."""
         return nodes_of(self.grid).write(self.vec).T
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the grid, and of the gathered array."""
+        return self.grid.shape
+
     def gather(self) -> Array:
         """The whole array, indexed [i, j, k], on every rank. Collective."""
-        nodes = nodes_of(self.grid)
-        require_memory(nodes.comm, 16 * nodes.sizes[1] * nodes.comm.size, "gather()", "Use the local attribute.")
-        whole = np.empty(self.grid.shape)
-        for rank, box in enumerate(nodes.layout.boxes()):
-            block = nodes.read(self.vec).copy() if rank == nodes.comm.rank else np.empty(box_shape(box))
-            nodes.comm.Bcast(block, rank)
-            whole.T[box_slices(box)] = block
-        return whole
+        return as_array(self)
+
+    def at(self, *coordinates: ArrayLike) -> Any:
+        """The values at points x[, y[, z]]: numbers, or arrays that broadcast. Collective.
+
+        Smooth data are interpolated to order 8, and a jump by a straight line. Outside the domain the
+        value is that of the exterior data. Each rank gets the values at the points that it passes.
+        """
+        return values_at(nodes_of(self.grid), self._stored(), self.exterior, coordinates)
 
     def norm(self, kind: float | str = 2) -> float:
         """The L^p norm over the domain, weighted by the cell volume. Collective.
@@ -78,9 +112,22 @@ class Field:
         """The sum over the domain, times the cell volume. Collective."""
         return math.prod(self.grid.spacing) * self.grid.comm.allreduce(float(self._values_in_domain().sum()))
 
+    sum, mean, std, var = (_reduction(function) for function in (np.sum, np.mean, np.std, np.var))
+    min, max, argmin, argmax = (_reduction(function) for function in (np.min, np.max, np.argmin, np.argmax))
+    any, all = _reduction(np.any), _reduction(np.all)
+
     def copy(self) -> Field:
         """A field with the same values in a Vec of its own. Collective."""
-        return self * 1.0
+        return self._sibling(self._stored(), self.exterior)
+
+    def __copy__(self) -> Field:
+        return self.copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Field:
+        return self.copy()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Field is spread over the ranks and cannot be pickled: store field.gather()")
 
     def plot(
         self,
@@ -93,48 +140,111 @@ class Field:
         `limits` fixes the range of values shown. Returns the Matplotlib figure on rank 0, and None on the others.
         """
         nodes = nodes_of(self.grid)
-        picture = picture_of(nodes, nodes.read(self.vec), title, limits)
+        picture = picture_of(nodes, self._stored(), title, limits)
         return drawn(nodes.comm, picture, None if path is None else Path(path))
 
-    def __add__(self, other: Field | float) -> Field:
-        return self._combination(1, other, 1)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Field | float) -> Field:
-        return self._combination(1, other, -1)
-
-    def __rsub__(self, other: float) -> Field:
-        return self._combination(-1, other, 1)
-
-    def __mul__(self, factor: float) -> Field:
-        return self._combination(real_number("the factor", factor), 0, 0) if is_number(factor) else NotImplemented
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: float) -> Field:
-        return self * (1 / real_number("the divisor", divisor, "finite and not zero", bool))
+    __add__, __radd__ = (_operator(np.add, side, "the number") for side in (False, True))
+    __sub__, __rsub__ = (_operator(np.subtract, side, "the number") for side in (False, True))
+    __mul__, __rmul__ = (_operator(np.multiply, side, "the factor") for side in (False, True))
+    __truediv__, __rtruediv__ = _operator(np.divide, False, "the divisor"), _operator(np.divide, True, "the number")
+    __floordiv__, __rfloordiv__ = (_operator(np.floor_divide, side) for side in (False, True))
+    __mod__, __rmod__ = (_operator(np.remainder, side) for side in (False, True))
+    __divmod__, __rdivmod__ = (_operator(np.divmod, side) for side in (False, True))
+    __pow__, __rpow__ = (_operator(np.power, side) for side in (False, True))
+    __and__ = __rand__ = _operator(np.bitwise_and)
+    __or__ = __ror__ = _operator(np.bitwise_or)
+    __xor__ = __rxor__ = _operator(np.bitwise_xor)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
 
     def __neg__(self) -> Field:
-        return self * -1
+        return pointwise(np.negative, [self])
 
-    def _combination(self, weight: float, other: Field | float, other_weight: float) -> Field:
-        nodes = nodes_of(self.grid)
-        if isinstance(other, Field):
-            require_same_grid(self.grid, other.grid, "the second field")
-            values, exterior = nodes.read(other.vec), other.exterior
-        elif is_number(other):
-            exterior = real_number("the number", other)
-            values = np.array(exterior)
-        else:
+    def __pos__(self) -> Field:
+        return self.copy()
+
+    def __abs__(self) -> Field:
+        return pointwise(np.absolute, [self])
+
+    def __invert__(self) -> Field:
+        return ufunc_call(np.invert, "__call__", [self], {})
+
+    def __eq__(self, other: object) -> Any:
+        return self._compared(np.equal, other, self is other)
+
+    def __ne__(self, other: object) -> Any:
+        return self._compared(np.not_equal, other, self is not other)
+
+    __hash__ = object.__hash__
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("the array of a Field is gathered, so it is a copy: field.local is a view")
+        return np.asarray(self.gather(), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return ufunc_call(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Callable[..., Any], types: Any, arguments: Any, options: Any) -> Any:
+        return function_call(function, arguments, options)
+
+    def _compared(self, ufunc: np.ufunc, other: object, truth: bool) -> Any:
+        """Lists and dictionaries compare their members with ==, and they mean identity."""
+        try:
+            mask = pointwise(ufunc, [self, other]) if is_operand(other) else NotImplemented
+        except (TypeError, ValueError):
             return NotImplemented
-        result = Field(self.grid, nodes.new_vec(), combined(self.exterior, exterior, (weight, other_weight)))
-        nodes.write(result.vec)[...] = weight * nodes.read(self.vec) + other_weight * values
+        if mask is not NotImplemented:
+            mask.truth = truth
+        return mask
+
+    def _stored(self) -> Array:
+        return nodes_of(self.grid).read(self.vec)
+
+    def _sibling(self, values: Array, exterior: ExteriorData) -> Field:
+        if values.dtype == bool:
+            return Mask(self.grid, values, exterior)
+        nodes = nodes_of(self.grid)
+        result = Field(self.grid, nodes.new_vec(), exterior)
+        nodes.write(result.vec)[...] = values
         return result
 
     def _values_in_domain(self) -> Array:
+        inside = nodes_of(self.grid).inside
+        return self._stored() if inside is None else self._stored()[inside]
+
+
+class Mask(Field):
+    """The Field of 0 and 1 that a comparison gives. It gets its Vec on demand, so `u in fields` is not collective."""
+
+    _is_mask = True
+    truth: bool | None = None
+
+    def __init__(self, grid: Grid, values: Array, exterior: ExteriorData) -> None:
+        self.grid, self.exterior = grid, exterior
+        self._values = np.array(np.broadcast_to(values, nodes_of(grid).local_shape), float, order="C")
+
+    @cached_property
+    def vec(self) -> PETSc.Vec:  # type: ignore[override]
         nodes = nodes_of(self.grid)
-        return nodes.read(self.vec) if nodes.inside is None else nodes.read(self.vec)[nodes.inside]
+        vec = nodes.new_vec()
+        nodes.write(vec)[...] = self._values
+        return vec
+
+    @property
+    def local(self) -> Array:
+        return super().local if "vec" in vars(self) else self._values.T
+
+    def copy(self) -> Field:
+        return Mask(self.grid, self._stored(), self.exterior)
+
+    def __bool__(self) -> bool:
+        if self.truth is None:
+            raise ValueError("the truth value of a comparison of Fields is ambiguous: use any() or all()")
+        return self.truth
+
+    def _stored(self) -> Array:
+        return super()._stored() if "vec" in vars(self) else self._values
 
 
 def filled_outside(field: Field) -> Field:

@@ -12,7 +12,7 @@ from .._support.collective import failing_together
 from .._support.petsc import PETSc, same_ranks
 from .._transforms.layout import box_slices
 from .dmda import require_partition
-from .field import Field
+from .nodal import FieldBase, stored
 from .nodes import GridBase, nodes_of, require_same_grid
 
 # A number, a function of the coordinates, a Field, a Vec or an array.
@@ -32,9 +32,9 @@ def values_on(grid: GridBase, name: str, value: Value) -> Array:
 
 def _given_values(grid: GridBase, name: str, value: Value) -> Array:
     nodes = nodes_of(grid)
-    if isinstance(value, Field):
+    if isinstance(value, FieldBase):
         require_same_grid(grid, value.grid, name)
-        return nodes.read(value.vec)
+        return stored(value)
     if isinstance(value, PETSc.Vec):
         if value.getSizes() != nodes.sizes or not same_ranks(value.getComm().tompi4py(), nodes.comm):
             raise ValueError(
