@@ -15,10 +15,9 @@ import numpy as np
 from mpi4py import MPI
 
 from .._arrays import Array
-from .._grid.exterior import Exterior, ExteriorData
+from .._grid.exterior import Exterior, ExteriorData, values_at_points
 from .._grid.field import Field
-from .._grid.nodes import Nodes, evaluated
-from .._support.checks import require_finite
+from .._grid.nodes import Nodes
 from .._support.collective import failing_together
 from .._support.petsc import PETSc
 
@@ -61,8 +60,7 @@ def exterior_values(nodes: Nodes, exterior: ExteriorData, points: Array) -> Arra
     if not isinstance(exterior, Exterior):
         return exterior
     with failing_together(nodes.comm):
-        values = evaluated("exterior", exterior.function, list(points))
-        require_finite("exterior", values)
+        values = values_at_points(nodes, exterior, points)
     return values
 
 
