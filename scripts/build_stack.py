@@ -137,8 +137,6 @@ def relocate(package: Path) -> None:
 
 
 def main(level: str, cache: str) -> None:
-    if sys.version_info < (3, 11):  # noqa: UP036
-        raise SystemExit("scripts/run needs Python 3.11 or later: name one in TFL_PETSC_PYTHON.")
     full = level == "full"
     stack = Stack(Path(cache).resolve())
     stack.say(f"setting up the {level} stack; logs are in {stack.cache / 'logs'}")
