@@ -53,7 +53,8 @@ def drawn(comm: MPI.Intracomm, picture: Picture | None, path: Path | None) -> An
 
 def _figure(picture: Picture) -> Any:
     figures = optional_module("matplotlib.figure", "plotting", "matplotlib")
-    figure = figures.Figure(figsize=(4.2 * len(picture.panels) + 1.4, 4.4), layout="constrained")
+    figure = figures.Figure(figsize=(4.2 * len(picture.panels) + 1.4, 4.4), layout="compressed")
+    figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
     frames = figure.subplots(1, len(picture.panels), squeeze=False)[0]
     if picture.title:
         figure.suptitle(picture.title, parse_math=False)
