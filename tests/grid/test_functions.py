@@ -112,6 +112,12 @@ def test_noise_at_every_node_and_tables_pass(comm):
     assert (grid.field(lambda x, y: table[grid.owned]).gather() == table).all()
 
 
+def test_a_function_of_plain_numbers_that_does_not_raise_on_a_list_of_points():
+    u = box(2, 4).field(0.0, lambda x, y: x / np.linalg.norm([x, y]))
+    for _ in range(2):
+        assert_close(u.at([3, -5, 0, 8, 2, 4], [4, 12, 2, 6, 0, 3]), np.array([0.6, -5 / 13, 0, 0.8, 1, 0.8]))
+
+
 def test_a_function_of_arrays_costs_one_small_call_more():
     for result in (np.add, lambda x, y: 2.0):
         sizes = []

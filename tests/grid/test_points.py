@@ -56,6 +56,7 @@ def test_a_field_that_jumps_at_the_boundary_keeps_its_values_inside():
     x = points(2, 2000, 1.0)
     errors = [abs(box(2, cells).field(lambda *x: 3 + wave(*x)).at(*x) - 3 - wave(*x)).max() for cells in (32, 64)]
     assert errors[1] < 2e-3 and orders(errors)[0] > 1.9
+    assert (1 / box(1, 8).field(2.0)).at([0.999, 1.0]).tolist() == [0.5, np.inf]
     assert box(1, 8).field(2.0, 5.0).at([0.999, 1.0, -7]) == pytest.approx([2, 5, 5])
 
 

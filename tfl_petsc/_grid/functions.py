@@ -1,7 +1,7 @@
 """Calling a user's function of the coordinates, however it is written, and checking that it follows them.
 
 It is tried on arrays that broadcast, then on full arrays, then point by point. A second, tiny call
-repeats one point. That call is made whatever the number of points, so that ranks call equally often.
+repeats one point. When ranks call together they all make it, so that the function may be collective.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import math
 import numbers
 import re
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
@@ -32,6 +33,10 @@ AGREEMENT = 1e-4
 
 # Set while a function runs that the other ranks may not be calling: it must not communicate.
 OUT_OF_STEP = ContextVar("out_of_step", default=False)
+# The functions that followed their coordinates on a mesh, and on a list of points, by id. One check serves many calls.
+_followed: tuple[weakref.WeakValueDictionary[int, Function], ...] = tuple(
+    weakref.WeakValueDictionary() for _ in range(2)
+)
 
 
 def evaluated(
@@ -75,6 +80,8 @@ class _Call:
         self, name: str, function: Function, coordinates: Sequence[Array], shape: tuple[int, ...], needed: Array | None
     ) -> None:
         self.name, self.function, self.coordinates, self.shape, self.needed = name, function, coordinates, shape, needed
+        # The point that is repeated.
+        self.place = (0,) * len(shape)
 
     def values(self) -> Array:
         if 0 in self.shape:
@@ -94,11 +101,27 @@ class _Call:
         if values.ndim < len(self.shape):
             return self._from_flat(values)
         values = self._broadcast(values)
-        if not self._follows(values) and not self._is_noise():
-            self._warn(
-                "does not follow its coordinates: its value at a point depends on the other points of the call, and so "
-                "on the number of ranks. For noise at every node, draw np.broadcast(x, y).shape numbers, not x.shape"
-            )
+        return values if isinstance(self.function, np.ufunc) else self._checked(values)
+
+    def _checked(self, values: Array) -> Array:
+        listed = len(self.shape) < len(self.coordinates)
+        if OUT_OF_STEP.get() and self.needed is None and id(self.function) in _followed[listed]:
+            return values
+        if self._follows(values):
+            if values.size > REPEATS:
+                with suppress(TypeError):
+                    _followed[listed][id(self.function)] = self.function
+            return values
+        if self._is_noise():
+            return values
+        if listed:
+            # x / np.linalg.norm([x, y]) is meant for plain numbers, but only a mesh makes it raise.
+            with suppress(*OTHER_ARGUMENTS):
+                return self._point_by_point(self.function)
+        self._warn(
+            "does not follow its coordinates: its value at a point depends on the other points of the call, and so "
+            "on the number of ranks. For noise at every node, draw np.broadcast(x, y).shape numbers, not x.shape"
+        )
         return values
 
     def _vectorized(self) -> Array:
@@ -174,10 +197,11 @@ class _Call:
 
     def _follows(self, values: Array, full: bool = False) -> bool:
         """Whether one point has the same value when it is repeated alone. True if the function cannot say."""
+        self.place = _telling_place(values)
         repeated = self._at_one_point(REPEATS, full)
         if repeated is None:
             return True
-        value = values[tuple(length // 3 for length in self.shape)]
+        value = values[self.place]
         if (repeated == value).all() or not np.isfinite(value):
             return True
         finite = values[np.isfinite(values)].astype(float)
@@ -198,7 +222,7 @@ class _Call:
         for number, axis in enumerate(self.coordinates):
             own = (1,) * (len(shape) - axis.ndim) + axis.shape
             spans = [full or n > 1 or (self.shape[a] == 1 and a == number) for a, n in enumerate(own)]
-            value = axis[tuple(length // 3 for length in axis.shape)]
+            value = np.broadcast_to(axis, self.shape)[self.place]
             arrays.append(np.full([n if span else 1 for n, span in zip(shape, spans, strict=True)], value))
         values = self._attempt(arrays)
         if values is None or (full and values.size == math.prod(shape)):
@@ -236,6 +260,14 @@ class _Call:
         else:
             registry = self.function.__globals__.setdefault("__warningregistry__", {})
             warnings.warn_explicit(message, UserWarning, code.co_filename, code.co_firstlineno, registry=registry)
+
+
+def _telling_place(values: Array) -> tuple[int, ...]:
+    """Off the centre, and if possible with a value other than zero, which any factor would leave as it is."""
+    steps = [1 + length // 16 for length in values.shape]
+    sample = values[tuple(slice(None, None, step) for step in steps)]
+    telling = np.argwhere(np.isfinite(sample) & (sample != 0))
+    return tuple(telling[len(telling) // 3] * steps if len(telling) else np.array(values.shape, int) // 3)
 
 
 def _is_undefined(error: Exception) -> bool:

@@ -15,8 +15,9 @@ from .._arrays import Array
 from .._support.checks import real_array, require_finite
 from .._support.collective import failing_together
 from .._transforms.redistribution import redistributed
-from .exterior import Exterior, ExteriorData
-from .functions import OUT_OF_STEP, evaluated
+from .domain import level_set_at
+from .exterior import Exterior, ExteriorData, values_at_points
+from .functions import OUT_OF_STEP
 from .nodes import Nodes
 
 # The most nodes on a line that a value is taken from: the order of the highest scheme.
@@ -130,24 +131,19 @@ class _Patch:
         inside = self.unknown[tuple(below.T)]
         between = np.flatnonzero((below != above).any(axis=1))
         if self.nodes.level_set is not None:
-            inside[between] = (
-                evaluated("domain", self.nodes.level_set, [*self._position_of(points[between]).T[::-1]]) < 0
-            )
+            inside[between] = level_set_at(self.nodes, self._position_of(points[between]).T) < 0
         else:
             for corner in np.ndindex((2,) * points.shape[1]):
                 inside[between] |= self.unknown[tuple(np.where(corner, above[between], below[between]).T)]
         return inside
 
     def _exterior_at(self, positions: Array) -> Array | float:
-        """A point on a wall takes the value from just outside."""
         if not isinstance(self.exterior, Exterior):
             return self.exterior
-        for wall, side in ((self.lower, -1), (self.upper, 1)):
-            positions = np.where(np.abs(positions - wall) <= self.rounding, wall + side * self.rounding, positions)
         distances = np.maximum(self.lower - positions, positions - self.upper) - 2 * self.rounding
         near = (distances <= (np.inf if self.exterior.collar is None else self.exterior.collar)).all(axis=1)
         values = np.full(len(positions), float(self.exterior.beyond))
-        values[near] = evaluated("exterior", self.exterior.function, [*positions[near].T[::-1]])
+        values[near] = values_at_points(self.nodes, self.exterior, positions[near].T[::-1])
         return values
 
     def _along(self, axis: int, points: Array) -> Array:
@@ -176,7 +172,7 @@ class _Patch:
                 inwards = np.arange(WIDEST) * -side + (side > 0) * (width[near, None] - 1)
                 excess = np.take_along_axis(window[near], np.maximum(inwards, 0), axis=1) - value[:, None]
                 fitted = _layer(excess, width[near], side * (crossing - place[near]), side * (crossing - end[near]))
-                result[near] = np.where(np.isnan(fitted) & (inset[near] > 0), result[near], value + fitted)
+                result[near] = np.where(np.isfinite(fitted), value + fitted, result[near])
         sliver = np.flatnonzero(count == 0)
         if sliver.size:
             (left, on_left), (right, on_right) = (self._boundary(axis, points[sliver], side) for side in (-1, 1))
