@@ -77,7 +77,7 @@ def print_gains() -> None:
 
 
 def print_costs() -> None:
-    table("α = 1.5, λ = 0.5", "The correction's set-up", "The solve")
+    table("α = 1.5, λ = 0.5", "The set-up, with the correction", "The solve")
     for name, dim, cells in [
         ("square", 2, 256),
         ("disc", 2, 256),
@@ -88,7 +88,8 @@ def print_costs() -> None:
         domain = None if name in ("square", "cube") else lambda *x: sum(axis**2 for axis in x) - 0.8
         make = partial(tfl.TemperedLaplacian, tfl.Grid([(-1, 1)] * dim, cells, domain=domain), 1.5, 0.5)
         make = partial(make, boundary_correction=True)
-        row(f"{name}, {cells} cells", *map(duration, interleaved(make, partial(tfl.solve, make(), 1.0), rounds=3)))
+        set_up, solve = (lambda make=make: make().mat()), partial(tfl.solve, make(), 1.0)
+        row(f"{name}, {cells} cells", *map(duration, interleaved(set_up, solve, rounds=3)))
 
 
 def plot_schemes(path: str) -> None:

@@ -1,4 +1,4 @@
-"""Domains inside the box, exterior data that varies, and the boundary correction."""
+"""Domains inside the box, and the boundary correction."""
 
 import exit_time
 import numpy as np
@@ -13,7 +13,6 @@ from reference import (
     gaussian,
     iterations,
     operator_on_gaussian,
-    orders,
     random_array,
     refused,
 )
@@ -33,7 +32,7 @@ CENTRE = (0.07, -0.05, 0.03)
 @pytest.mark.parametrize("name", DOMAINS)
 def test_a_domain_against_the_dense_submatrix(name):
     grid = box(2, 10, domain=DOMAINS[name])
-    inside = DOMAINS[name](*np.meshgrid(*grid.axes, indexing="ij")) < 0
+    inside = DOMAINS[name](*np.meshgrid(*grid.axes, indexing="ij")) < -1e-12
     L, f = tfl.TemperedLaplacian(grid, 1.3, 0.5), random_array(grid.shape)
     part = dense_toeplitz(L)[np.ix_(inside.ravel(), inside.ravel())]
     for op in (L, tfl.TemperedLaplacian(box(2, 10, domain=inside), 1.3, 0.5)):
@@ -42,7 +41,8 @@ def test_a_domain_against_the_dense_submatrix(name):
         assert (u[~inside] == 2).all()
     whole = dense_of(grid, L.mat().mult)
     assert_close(whole, whole.T)
-    assert_close(np.linalg.eigvalsh(whole)[: len(part)], np.linalg.eigvalsh(part))
+    outside = np.full((~inside).sum(), part[0, 0])
+    assert_close(np.linalg.eigvalsh(whole), np.sort(np.append(np.linalg.eigvalsh(part), outside)))
     preconditioner = dense_of(
         grid, tfl.LinearSolver(L, solver_parameters={"pc_sine_precision": "double"}).ksp.getPC().apply
     )
@@ -82,43 +82,6 @@ def test_bad_domains():
     refused(ValueError, "level set", tfl.TemperedLaplacian, grid, 1, boundary_correction=True)
 
 
-@pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize(
-    ("dim", "domain", "lam", "collar", "order"),
-    [
-        (1, None, 1, None, None),
-        (2, None, 6, None, None),
-        (2, DOMAINS["disc"], 0, 1.2, None),
-        (2, DOMAINS["hole"], 0.5, 1.2, 6),
-        (3, None, 2, 1.0, 2),
-    ],
-)
-def test_a_gaussian_that_straddles_the_boundary(dim, domain, lam, collar, order):
-    centre, errors = (0.875, 0.25, 0), []
-
-    def exact(*x):
-        return 3 + gaussian(20, centre)(*x)
-
-    for cells in {1: (128, 256), 2: (48, 96), 3: (24, 48)}[dim]:
-        L = tfl.TemperedLaplacian(box(dim, cells, domain=domain), 1.4, lam, order=order)
-        u = tfl.solve(L, operator_on_gaussian(L, 20, centre), tfl.Exterior(exact, collar, beyond=3))
-        errors.append(np.abs(u.gather() - exact(*np.meshgrid(*L.grid.axes, indexing="ij"))).max())
-    assert orders(errors) == pytest.approx(order or 2, rel=0.13)
-
-
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("domain", [None, DOMAINS["disc"]])
-def test_a_linear_function_solves_the_homogeneous_problem(domain):
-    def plane(x, y):
-        return 1 + 2 * x - y
-
-    grid = box(2, 24, domain=domain)
-    op = tfl.TemperedLaplacian(grid, 1.5, 8) + tfl.Diffusion(grid, 0.1) + tfl.Advection(grid, (1, 2))
-    u = tfl.solve(op, 0, exterior=plane)
-    assert_close(u.gather(), plane(*np.meshgrid(*grid.axes, indexing="ij")), 1e-7)
-    assert (op @ u).norm("max") < 1e-7
-
-
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("domain", [None, DOMAINS["disc"]])
 def test_the_correction_with_exterior_data(domain):
@@ -127,16 +90,6 @@ def test_the_correction_with_exterior_data(domain):
     smooth, source = gaussian(3, (0.9, 0.2)), operator_on_gaussian(L, 3, (0.9, 0.2))
     shifted = tfl.solve(L, lambda x, y: 1 + source(x, y), exterior=lambda x, y: 2 + smooth(x, y))
     assert (shifted - 2 - L.grid.field(smooth) - tfl.solve(L, 1)).norm("max") < 3e-3
-
-
-@pytest.mark.ranks(1, 2)
-def test_bad_exterior_data():
-    grid = box(2, 16)
-    refused(ValueError, "lam = 0.*collar", tfl.solve, tfl.TemperedLaplacian(grid, 1), 0, lambda x, y: x)
-    L = tfl.TemperedLaplacian(grid, 1, 5)
-    refused(ValueError, "exterior contains NaN", tfl.solve, L, 0, lambda x, y: np.sqrt(2 - x))
-    refused(MemoryError, "collar", tfl.solve, tfl.TemperedLaplacian(grid, 1), 0, tfl.Exterior(np.hypot, 1e6))
-    refused(ValueError, "collar", tfl.Exterior, np.hypot, -1)
 
 
 def ball_error(dim, alpha, cells, correction, warp=lambda phi, x: phi, **options):

@@ -12,9 +12,10 @@ from .._arrays import Array
 from .._stencils.level_set import InterpolatedLevelSet
 from .._support.checks import real_array
 from .._support.collective import failing_together
-from .._transforms.layout import box_slices
+from .._transforms.layout import Box, box_slices
 from .._transforms.redistribution import redistributed
-from .nodes import Nodes, evaluated, widened
+from .functions import evaluated
+from .nodes import Nodes, widened
 
 # Lengths count as equal if they differ by this fraction, or by this many last places of a coordinate.
 ROUNDING = 1e-10
@@ -45,7 +46,7 @@ def restrict_to_domain(nodes: Nodes, domain: Any) -> None:
     if inside is None:
         with failing_together(nodes.comm):
             nodes.level_set = domain if whole is None else _interpolated(nodes, whole)
-            inside = (values < 0) & ~_on_the_boundary(nodes, values)
+            inside = (values < 0) & ~on_the_boundary(nodes, values)
     inside = np.ascontiguousarray(inside)
     if not nodes.comm.allreduce(int(inside.sum())):
         raise ValueError(
@@ -54,6 +55,22 @@ def restrict_to_domain(nodes: Nodes, domain: Any) -> None:
     nodes.inside = inside
     nodes.inside_with_halo = redistributed(nodes.comm, inside.view(np.uint8), nodes.box, widened(nodes.box)).view(bool)
     nodes.domain_digest = int(nodes.comm.allreduce(int(scrambled_numbers(nodes, inside).sum()))) % 2**63
+
+
+def require_level_set(nodes: Nodes) -> None:
+    """Collective. The boundary correction calls the level set again, and needs it to be the grid's."""
+    if nodes.inside is None:
+        return
+    if nodes.level_set is None:
+        raise ValueError("boundary_correction needs the boundary's position: give domain as a level set, not as a mask")
+    with failing_together(nodes.comm):
+        values = evaluated("domain", nodes.level_set, nodes.mesh()).T
+        differs = (values < 0) != nodes.inside
+        if differs.any() and (differs & (nodes.inside | ~on_the_boundary(nodes, values))).any():
+            raise ValueError(
+                "the domain's level set gives other values than when the grid was made, so boundary_correction "
+                "cannot find the boundary. Bind what it depends on, as in lambda x, y, r=r: ..."
+            )
 
 
 def level_set_at(nodes: Nodes, coordinates: Array | Sequence[Array]) -> Array:
@@ -100,13 +117,13 @@ def _interpolated(nodes: Nodes, values: Array) -> Callable[..., Array]:
     return InterpolatedLevelSet(values, [lower for lower, _ in nodes.bounds[::-1]], nodes.spacing[::-1])
 
 
-def _on_the_boundary(nodes: Nodes, values: Array) -> Array:
-    """Judged by moving the node, and not by the level set's size, which has any scale."""
+def on_the_boundary(nodes: Nodes, values: Array, box: Box | None = None) -> Array:
+    """Local. Of the nodes where `values` are negative. Judged by moving them, since a level set has any scale."""
     distance = rounding_distance(nodes)
     if values.dtype == np.float32:
         longest = max(upper - lower for lower, upper in nodes.bounds)
         distance += min(LAST_PLACES * float(np.finfo(np.float32).eps) * longest, min(nodes.spacing) / 100)
-    mesh, result = nodes.mesh()[::-1], np.zeros(nodes.local_shape, bool)
+    mesh, result = nodes.mesh(box)[::-1], np.zeros(values.shape, bool)
     for axis in range(len(mesh)):
         before, after = (
             level_set_at(nodes, [x + step * (other == axis) for other, x in enumerate(mesh)]).T

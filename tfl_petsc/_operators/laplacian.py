@@ -17,8 +17,9 @@ from .._stencils.kernel import Kernel, Stencil, duo_zhang_constant, fractional_c
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
 from .._support.memory import require_memory
+from .convolution import Convolution
 from .operator import Operator
-from .terms import NonlocalTerm
+from .terms import NonlocalTerm, Part
 
 ORDERS = (2, 4, 6, 8)
 # Past this lam * h the whole kernel lies within a millionth of a cell.
@@ -39,6 +40,7 @@ class TemperedLaplacian(Operator):
         order: None for the paper's scheme, which needs equal spacings; or 2, 4, 6 or 8 for the schemes
             built from the symbol, which pay only where the solution is smooth across the boundary.
         boundary_correction: add a diagonal that resolves the dist^(alpha/2) layer at the boundary.
+            In a sum it corrects every term.
     """
 
     def __init__(
@@ -82,7 +84,8 @@ class TemperedLaplacian(Operator):
         description = f"TemperedLaplacian({', '.join(settings)})"
         scheme = {"gamma": gamma} if order is None else {"order": float(order)}
         numbers = {"alpha": alpha, "lam": lam, **scheme, "boundary_correction": float(boundary_correction)}
-        term = NonlocalTerm(nodes_of(grid), self._kernel, stencil, boundary_correction, description, numbers)
+        parts = [Part(Convolution(nodes_of(grid), self._kernel, stencil))]
+        term = NonlocalTerm(parts, description, numbers, corrected=boundary_correction)
         super().__init__(grid, [(1.0, term)])
 
     @property

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -19,6 +19,7 @@ from .._support.petsc import PETSc
 from .assembly import Assembly, Terms
 from .matrix import OperatorMatrix
 from .scipy_adapter import linear_operator
+from .terms import LocalTerm, NonlocalTerm
 from .user_matrix import MatrixTerm
 
 MOST_DENSE_ROWS = 2**14
@@ -28,13 +29,14 @@ class Operator:
     """A linear operator on a grid: a term such as `TemperedLaplacian`, or a sum of them.
 
     Operators add, subtract and scale, and never change once made. An assembled PETSc Mat on
-    `grid.dm` can be added on the right; it is copied. Every method is collective.
+    `grid.dm` can be added on the right; it is copied. If one term of a sum has
+    `boundary_correction=True`, all but such a Mat are corrected. Every method is collective.
     """
 
     __array_ufunc__ = None
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
-        merged: dict[Any, float] = {}
+        merged: dict[NonlocalTerm | LocalTerm, float] = {}
         for weight, term in terms:
             merged[term] = merged.get(term, 0.0) + weight
         self._grid = grid
@@ -52,18 +54,18 @@ class Operator:
     def _assembly(self) -> Assembly:
         return Assembly(nodes_of(self.grid), self._terms)
 
-    def mat(self) -> Any:
+    def mat(self) -> PETSc.Mat:
         """A new matrix-free PETSc Mat, for zero exterior data. It shares the plans and the symbol."""
         return OperatorMatrix(self._assembly, repr(self)).as_mat()
 
-    def near_field(self, width: int = 1) -> Any:
+    def near_field(self, width: int = 1) -> PETSc.Mat:
         """An AIJ Mat of the local terms and the nonlocal entries up to `width` nodes apart.
 
         It is an approximation, to be used as the Pmat of preconditioners that need entries.
         """
         return self._assembly.near_field(whole_number("width", width, 0))
 
-    def to_dense(self) -> Any:
+    def to_dense(self) -> PETSc.Mat:
         """The matrix as a dense PETSc Mat, for at most 16,384 unknowns."""
         unknowns = nodes_of(self.grid).sizes[1]
         if unknowns > MOST_DENSE_ROWS:
@@ -79,6 +81,10 @@ class Operator:
         """The operator applied to a field and its exterior data. The result is zero outside."""
         if not isinstance(field, Field):
             raise TypeError(f"an operator applies to a Field, not to {type(field).__name__}: use grid.field(...)")
+        if not math.isfinite(far_value(field.exterior)):
+            raise ValueError(
+                "the field's exterior value is NaN or infinite: give it one, with grid.field(u, exterior=...)"
+            )
         nodes = nodes_of(self.grid)
         values = values_on(self.grid, "the field", field)
         source, result = nodes.new_vec(), Field(self.grid, nodes.new_vec())
@@ -87,14 +93,14 @@ class Operator:
         nodes.write(result.vec)[...] += self._assembly.exterior_effect(field.exterior)
         return filled_outside(result)
 
-    def __add__(self, other: Any) -> Operator:
+    def __add__(self, other: Operator | PETSc.Mat) -> Operator:
         return self._plus(1.0, other)
 
-    def __radd__(self, other: Any) -> Operator:
+    def __radd__(self, other: Operator | PETSc.Mat | float) -> Operator:
         # sum() starts from 0.
         return self if is_number(other) and other == 0 else self._plus(1.0, other)
 
-    def __sub__(self, other: Any) -> Operator:
+    def __sub__(self, other: Operator | PETSc.Mat) -> Operator:
         return self._plus(-1.0, other)
 
     def __mul__(self, factor: float) -> Operator:
@@ -115,7 +121,7 @@ class Operator:
     def __neg__(self) -> Operator:
         return self * -1
 
-    def _plus(self, sign: float, other: Any) -> Operator:
+    def _plus(self, sign: float, other: object) -> Operator:
         if isinstance(other, PETSc.Mat):
             return Operator(self.grid, [*self._terms, (sign, MatrixTerm(self.grid, other))])
         if not isinstance(other, Operator):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def unit_offset(dim: int, axis: int, step: int) -> Offset:
     return tuple(step if other == axis else 0 for other in range(dim))
 
 
-def assemble(nodes: Nodes, couplings: Couplings) -> Any:
+def assemble(nodes: Nodes, couplings: Couplings) -> PETSc.Mat:
     """An AIJ matrix in the grid's numbering. Couplings to nodes beyond the box are dropped."""
     offsets = sorted(couplings)
     reach = max(max(map(abs, offset)) for offset in offsets)
@@ -36,18 +35,17 @@ def assemble(nodes: Nodes, couplings: Couplings) -> Any:
     present = columns >= 0
     row_starts = np.zeros(nodes.sizes[0] + 1, PETSc.IntType)
     np.cumsum(present.sum(axis=-1), out=row_starts[1:])
-    matrix = PETSc.Mat().createAIJ(
-        (nodes.sizes, nodes.sizes), csr=(row_starts, columns[present], values[present].astype(float)), comm=nodes.comm
-    )
+    csr = row_starts, columns[present], values[present].astype(float)
+    matrix = PETSc.Mat().createAIJ((nodes.sizes, nodes.sizes), csr=csr, comm=nodes.comm)  # type: ignore[arg-type]
     matrix.assemble()
     return matrix
 
 
-def diagonal_matrix(nodes: Nodes, values: Array | float) -> Any:
+def diagonal_matrix(nodes: Nodes, values: Array | float) -> PETSc.Mat:
     return assemble(nodes, {(0,) * len(nodes.box): values})
 
 
-def confine(nodes: Nodes, matrix: Any) -> None:
+def confine(nodes: Nodes, matrix: PETSc.Mat) -> None:
     """Zero the rows and columns of the nodes outside the domain."""
     if nodes.inside is not None:
         mask = nodes.new_vec()
@@ -55,17 +53,17 @@ def confine(nodes: Nodes, matrix: Any) -> None:
         matrix.diagonalScale(mask, mask)
 
 
-def add_to(total: Any, weight: float, matrix: Any) -> Any:
+def add_to(total: PETSc.Mat | None, weight: float, matrix: PETSc.Mat) -> PETSc.Mat:
     """total + weight * matrix, in place; `total` may be None."""
     if total is None:
         total = matrix.copy()
         total.scale(weight)
     else:
-        total.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        total.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)  # type: ignore[arg-type]
     return total
 
 
-def diagonal_and_radius(nodes: Nodes, matrix: Any) -> tuple[Array, Array]:
+def diagonal_and_radius(nodes: Nodes, matrix: PETSc.Mat) -> tuple[Array, Array]:
     """The centre and the radius of each row's Gershgorin disc."""
     row_starts, _, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(nodes.sizes[0]), np.diff(row_starts))

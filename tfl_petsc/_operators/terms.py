@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from .._arrays import Array
+from .._grid.boundary import Boundary
+from .._grid.crossings import Fractions
 from .._grid.exterior import Exterior, ExteriorData, exterior_values, far_value
 from .._grid.nodes import Nodes
 from .._stencils.kernel import Kernel, Stencil
-from .._transforms.layout import Box
-from .._transforms.toeplitz import ToeplitzPlan, embedding_periods
-from .boundary import BoundaryCorrection
+from .._support.petsc import PETSc
+from .convolution import Convolution
 from .sparse import Couplings, assemble, confine, shifted
 
 
@@ -31,50 +32,60 @@ class Coefficients:
             self.velocity[axis] = self.velocity.get(axis, 0) + weight * component
 
 
-def toeplitz_plan(nodes: Nodes, reach: tuple[float, ...]) -> ToeplitzPlan:
-    periods = embedding_periods(nodes.layout.shape, reach)
-    return nodes.shared_plan(("toeplitz", periods), lambda: ToeplitzPlan(nodes.layout, periods))
+class Term:
+    """`boundary` is set if the term asks for the boundary correction."""
+
+    description: str
+    boundary: Boundary | None = None
+
+    @property
+    def corrected(self) -> bool:
+        return self.boundary is not None
 
 
-class NonlocalTerm:
-    """A Toeplitz matrix, and perhaps a correction of its diagonal near the boundary."""
+@dataclass(frozen=True, eq=False)
+class Part:
+    """weight * diag(rows) * convolution. `rows` has a value for each of this rank's nodes, or is None for ones."""
+
+    convolution: Convolution
+    rows: Array | None = None
+    weight: float = 1.0
+
+
+class NonlocalTerm(Term):
+    """A sum of parts, plus a sparse matrix. Parts with the same array of row weights cost one product.
+
+    Checkpoints know the term by `settings` and by its first kernel's constant.
+    """
 
     def __init__(
         self,
-        nodes: Nodes,
-        kernel: Kernel,
-        stencil: Stencil,
-        corrected: bool,
+        parts: Sequence[Part],
         description: str,
         settings: dict[str, float],
+        sparse: LocalTerm | None = None,
+        corrected: bool = False,
     ) -> None:
-        self.settings = settings
-        self.nodes, self.kernel, self.stencil, self.description = nodes, kernel, stencil, description
-        self.correction = BoundaryCorrection(nodes, kernel, stencil) if corrected else None
+        self.parts, self.sparse, self.description, self.settings = parts, sparse, description, settings
+        if corrected:
+            self.boundary = Boundary(parts[0].convolution.nodes)
+            # Found at once: the user's level set may give other values by the time a sum is assembled.
+            _ = self.boundary.surfaces
 
-    @cached_property
-    def own_entries(self) -> Array:
-        return self.stencil.entries(self.nodes.box)
+    @property
+    def kernel(self) -> Kernel:
+        return self.parts[0].convolution.kernel
 
-    def entries(self, offsets: Box) -> Array:
-        return self.own_entries if offsets == self.nodes.box else self.stencil.entries(offsets)
-
-    @cached_property
-    def diagonal(self) -> float:
-        return float(self.stencil.entries([range(1)] * self.kernel.dim).item())
-
-    @cached_property
-    def product(self) -> tuple[ToeplitzPlan, Array]:
-        """Collective. The plan and the symbol, shared by every matrix that has only this term."""
-        plan = toeplitz_plan(self.nodes, self.stencil.reach)
-        return plan, plan.symbol(self.entries)
+    @property
+    def stencil(self) -> Stencil:
+        return self.parts[0].convolution.stencil
 
 
-class LocalTerm:
-    """An assembled matrix."""
+class LocalTerm(Term):
+    """An assembled matrix, for which the boundary is a staircase of nodes."""
 
     def __init__(
-        self, nodes: Nodes, matrix: Any, coefficients: Coefficients, symmetric: bool, description: str
+        self, nodes: Nodes, matrix: PETSc.Mat, coefficients: Coefficients, symmetric: bool, description: str
     ) -> None:
         self.nodes, self.matrix, self.coefficients = nodes, matrix, coefficients
         self.symmetric, self.description = symmetric, description
@@ -89,6 +100,9 @@ class DifferenceTerm(LocalTerm):
 
     Checkpoints know the term by `given`, its coefficients at the nodes, and by the user's `arguments`.
     """
+
+    # Central differences are cut only as far as a diffusion makes the solution linear at the boundary.
+    central = False
 
     def __init__(
         self,
@@ -106,6 +120,10 @@ class DifferenceTerm(LocalTerm):
         confine(nodes, matrix)
         super().__init__(nodes, matrix, coefficients, symmetric, description)
         self.couplings = couplings
+
+    def cut_couplings(self, fractions: Fractions) -> Couplings:
+        """The couplings when the true boundary takes the place of each neighbour that is no unknown."""
+        raise NotImplementedError
 
     def exterior_effect(self, exterior: ExteriorData) -> Array | float:
         nodes, far = self.nodes, far_value(exterior)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ SYMMETRY_TOLERANCE = 1e-14
 class MatrixTerm(LocalTerm):
     """A copy of the matrix, acting on the values at the grid's nodes as they are."""
 
-    def __init__(self, grid: Grid, matrix: Any) -> None:
+    def __init__(self, grid: Grid, matrix: PETSc.Mat) -> None:
         nodes = nodes_of(grid)
         with failing_together(nodes.comm):
             _check(nodes, matrix)
@@ -40,7 +40,7 @@ class MatrixTerm(LocalTerm):
         even.scale(0.5)
         odd = add_to(add_to(None, 0.5, self.original), -1, even)
         add_to(even, 0.5, self.original)
-        size, skew = (part.norm(PETSc.NormType.FROBENIUS) for part in (self.original, odd))
+        size, skew = (cast(float, part.norm(PETSc.NormType.FROBENIUS)) for part in (self.original, odd))
         symmetric = skew <= SYMMETRY_TOLERANCE * size
         coefficients = _as_coefficients(nodes, even)
         if not symmetric:
@@ -55,7 +55,7 @@ class MatrixTerm(LocalTerm):
         return self.nodes.read(result).copy()
 
 
-def _check(nodes: Nodes, matrix: Any) -> None:
+def _check(nodes: Nodes, matrix: PETSc.Mat) -> None:
     if not matrix or matrix.getType() in (None, "python", "shell") or not matrix.isAssembled():
         raise ValueError("only an assembled Mat, with entries, can be added to an operator: call its assemble() first")
     if not same_ranks(matrix.getComm().tompi4py(), nodes.comm):
@@ -68,7 +68,7 @@ def _check(nodes: Nodes, matrix: Any) -> None:
     require_partition("the Mat", matrix, nodes.layout)
 
 
-def _as_coefficients(nodes: Nodes, matrix: Any) -> Coefficients:
+def _as_coefficients(nodes: Nodes, matrix: PETSc.Mat) -> Coefficients:
     """The diffusion and reaction that have the same Gershgorin discs."""
     diagonal, radius = diagonal_and_radius(nodes, matrix)
     dim = len(nodes.box)

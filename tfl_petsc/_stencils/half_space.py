@@ -16,19 +16,20 @@ import numpy as np
 from scipy import interpolate
 
 from .._arrays import Array
-from .kernel import Kernel, Stencil, off_diagonal, sphere_area, squared_distances
-from .profile import profile
+from .kernel import Kernel, Stencil, sphere_area, squared_distances
+from .profile import Profile
 from .quadrature import gauss
 
 PROFILE_STEPS = 2**15
 CHUNK_POINTS = 2**14
+# The window's radius in cells. On a curve it must stay small enough for the boundary to look flat.
+WALL_WINDOW = 16
+CURVE_WINDOW = {1: 6, 2: 6, 3: 5}
 # The window is 1 out to this fraction of its radius.
 FLAT_FRACTION = 0.15
 # In cells: the blur that makes V smooth to the lattice, and the depths at which that changes V.
 BLUR = 0.6
 CHARGED = (-3.0, 5.0)
-# A node this close to the boundary, in cells, is on it to rounding.
-NEAREST = 1e-16
 # The correction is capped at this many diagonals, which pins such a node to the exterior value.
 LARGEST = 1e6
 
@@ -50,11 +51,29 @@ def _over_both_signs(values: Array) -> Array:
     return 2 * values.sum(axis=-1) - values[..., 0]
 
 
+def diffusion_defect(
+    profile: Profile, spacing: Sequence[float], distances: Array, normals: Array
+) -> tuple[Array, Array]:
+    """For -Laplacian with its differences cut at a flat boundary: minus its action on V over V, and its diagonal.
+
+    It takes the distance itself to zero, so only V's departure from that counts.
+    """
+    distances = np.maximum(distances, profile.nearest)
+    defect, diagonal, own = np.zeros(len(distances)), np.zeros(len(distances)), profile(distances)
+    for h, component in zip(spacing, np.abs(normals).T, strict=True):
+        for heights in (distances - h * component, distances + h * component):
+            defect += np.where(heights > 0, profile(heights) / own - heights / distances, 0) / h**2
+        diagonal += (1 + np.maximum(1, h * component / distances)) / h**2
+    return defect, diagonal
+
+
 class HalfSpaceModel:
     """The pieces of the correction, for a window of `cells` cells. Distances are physical."""
 
-    def __init__(self, kernel: Kernel, stencil: Stencil, spacing: Sequence[float], cells: float) -> None:
-        self.kernel, self.stencil, self.spacing = kernel, stencil, tuple(spacing)
+    def __init__(
+        self, kernel: Kernel, stencil: Stencil, spacing: Sequence[float], cells: float, profile: Profile
+    ) -> None:
+        self.kernel, self.stencil, self.spacing, self.profile = kernel, stencil, tuple(spacing), profile
         self.cell = max(spacing)
         self.radius = cells * self.cell
         self.offsets = [range(math.ceil(self.radius / h)) for h in spacing]
@@ -63,16 +82,9 @@ class HalfSpaceModel:
         self.near_couplings = -entries * self._window_on(self.offsets)
         self.near_couplings.flat[0] = 0
 
-    def couplings(self, offsets: Sequence[range]) -> Array:
-        """What carries the charges: minus the entries, without the diagonal."""
-        return -off_diagonal(self.stencil.entries(offsets), offsets)
-
     def _window_on(self, offsets: Sequence[range]) -> Array:
         coordinates = [h * np.array(axis, float) for h, axis in zip(self.spacing, offsets, strict=True)]
         return _window(np.sqrt(squared_distances(coordinates)) / self.radius)
-
-    def profile(self, distances: Array) -> Array:
-        return profile(self.kernel, np.maximum(distances, NEAREST * self.cell))
 
     def charges(self, depths: Array) -> Array:
         """V less its blur, at signed distances from the boundary."""
@@ -80,19 +92,20 @@ class HalfSpaceModel:
         rough = np.where(depths > 0, self.profile(depths), 0)
         return np.where((lowest < depths) & (depths < highest), rough - self._blurred_profile(depths), 0)
 
-    def for_wall(self, axis: int, distances: Array, nearest: float) -> Array:
-        """The whole correction for a wall normal to an axis, whose first node is `nearest` from it."""
+    def for_wall(self, axis: int, cells: Array, nearest: float) -> Array:
+        """The whole correction at so many `cells` from a wall normal to an axis, whose first node is at `nearest`."""
         h = self.spacing[axis]
+        distances = h * cells
         planes = np.moveaxis(self.near_couplings, axis, 0)
         while planes.ndim > 1:
             planes = _over_both_signs(planes)
         steps = np.arange(1 - len(planes), len(planes))
-        depths = nearest + h * np.arange(math.floor(CHARGED[0] * self.cell / h) - 1, CHARGED[1] * self.cell / h)
+        depths = h * (nearest + np.arange(math.floor(CHARGED[0] * self.cell / h) - 1, CHARGED[1] * self.cell / h))
         defect = np.zeros(len(distances))
         for depth, charge in zip(depths, self.charges(depths), strict=True):
             defect += h * charge * self.marginal(distances - depth)
         near = distances < self.radius
-        heights = distances[near, None] + h * steps
+        heights = h * (cells[near, None] + steps)
         lattice = np.where(heights > 0, self.profile(heights), 0) @ planes[np.abs(steps)]
         defect[near] += lattice + self._rest_of_defect(distances[near])
         return self.diagonal(defect, distances)

@@ -38,11 +38,14 @@ class InterpolatedLevelSet:
         return np.clip(spline, least - (most - least) / 2, most + (most - least) / 2)
 
 
-def nearest_boundary(level_set: LevelSet, points: Array, rays: Array, cell: float, limit: float) -> tuple[Array, Array]:
+def nearest_boundary(
+    level_set: LevelSet, points: Array, rays: Array, cell: float, limit: float, rounding: float = 0.0
+) -> tuple[Array, Array]:
     """For points where the level set is negative: the distance to its zeros, and the normal there.
 
     Each pass follows a ray to the boundary and takes the normal there as the next ray, so the first
     rays can be rough. The distance is infinite where no boundary lies within `limit`.
+    `rounding` is that of the coordinates.
     """
     distances = np.full(len(points), np.inf)
     rays = _normalised(rays, rays)
@@ -53,7 +56,7 @@ def nearest_boundary(level_set: LevelSet, points: Array, rays: Array, cell: floa
         if reach > limit:
             # Just short of the boundary, since a level set may be flat exactly on it.
             feet = points[live] + (distances[live, None] - 0.01 * cell) * rays[live]
-            steps = 1e-4 * cell * np.eye(points.shape[1])
+            steps = np.clip(1e4 * rounding, 1e-4 * cell, 5e-3 * cell) * np.eye(points.shape[1])
             gradient = np.stack([level_set(feet + step) - level_set(feet - step) for step in steps], axis=-1)
             rays[live] = _normalised(gradient, rays[live])
     distances[distances >= limit] = np.inf

@@ -1,0 +1,121 @@
+"""The diagonal that makes nonlocal terms exact on their boundary layer: see docs/boundary-correction.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from .._arrays import Array
+from .._grid.boundary import Boundary, Curve, Wall
+from .._grid.nodes import Nodes
+from .._stencils.half_space import CURVE_WINDOW, WALL_WINDOW, HalfSpaceModel, diffusion_defect
+from .._stencils.profile import Profile
+from .._transforms.layout import box_shape
+from .._transforms.redistribution import redistributed
+from .convolution import Convolution
+from .widened import WidenedProduct
+
+Convolutions = Sequence[tuple[float, Convolution]]
+# Where diffusion's share of the diagonal varies, profiles are made for shares at most this far apart.
+SHARE_STEP = 0.25
+# The correction has all but reached its limit here, and a larger diffusivity would amplify the error of V.
+LARGEST_SHARE = 0.999
+
+
+def comparable_diffusivity(nodes: Nodes, diagonal: float) -> float:
+    """That of the diffusion which has this diagonal."""
+    return diagonal / sum(2 / h**2 for h in nodes.spacing)
+
+
+def layer_diagonal(
+    boundary: Boundary, convolutions: Convolutions, diffusivity: Array | float = 0.0, stiffness: Array | float = 0.0
+) -> Array:
+    """Collective. The correction of a sum with positive weights, which has one layer.
+
+    The sum may include a diffusion, whose own corrected diagonal is `stiffness`.
+    """
+    nodes = boundary.nodes
+    walls, curve = boundary.surfaces
+    comparable = comparable_diffusivity(nodes, sum(w * part.diagonal for w, part in convolutions))
+    shares = np.minimum(diffusivity / (diffusivity + comparable), LARGEST_SHARE)
+    curves = [(w, _CurvedLayer(curve, part)) for w, part in convolutions] if curve else []
+    total, of_diffusion = np.zeros((2, *nodes.local_shape))
+    for share, blend in _levels(boundary, shares):
+        kernels = [(w, part.kernel) for w, part in convolutions]
+        level = comparable * share / (1 - share)
+        profile = Profile(kernels, level, max(nodes.spacing))
+        for weight, part in convolutions if walls else []:
+            model = HalfSpaceModel(part.kernel, part.stencil, nodes.spacing, WALL_WINDOW, profile)
+            for wall in walls:
+                total += _spread(wall, weight * model.for_wall(wall.axis, wall.cells, wall.nearest), total) * blend
+        for weight, layer in curves:
+            total += weight * blend * layer.diagonal(profile)
+        if share:
+            of_diffusion += (
+                blend * level * _for_diffusion(boundary, profile, stiffness / np.where(diffusivity, diffusivity, 1))
+            )
+    return total + np.maximum(of_diffusion, -stiffness)
+
+
+def _spread(wall: Wall, values: Array, like: Array) -> Array:
+    """From planes to the nodes that face the wall."""
+    return values.reshape([-1 if axis == wall.axis else 1 for axis in range(like.ndim)]) * wall.exposed
+
+
+def _levels(boundary: Boundary, shares: Array) -> list[tuple[float, Array | float]]:
+    """Collective. A few shares that span those at the boundary, each with its weight at every node."""
+    if not np.ndim(shares):
+        return [(float(shares), 1.0)]
+    comm = boundary.nodes.comm
+    found = np.concatenate([shares[cut.index] for cut in boundary.crossings.cuts.values()])
+    least, most = comm.allreduce(found.min(initial=1), MPI.MIN), comm.allreduce(found.max(initial=0), MPI.MAX)
+    if most - least <= 1e-6 * (1 - most):
+        return [(most, 1.0)]
+    levels = np.linspace(least, most, 1 + math.ceil((most - least) / SHARE_STEP))
+    return [(level, np.interp(shares, levels, levels == level)) for level in levels]
+
+
+def _for_diffusion(boundary: Boundary, profile: Profile, diagonal: Array) -> Array:
+    """For a diffusivity of 1. Never a larger part of its true `diagonal` than of that at a flat boundary."""
+    nodes = boundary.nodes
+    walls, curve = boundary.surfaces
+    result = np.zeros(nodes.local_shape)
+    for wall in walls:
+        normals = np.eye(result.ndim)[[wall.axis]]
+        defect, flat = diffusion_defect(profile, nodes.spacing, wall.cells * nodes.spacing[wall.axis], normals)
+        defect[wall.cells * nodes.spacing[wall.axis] >= WALL_WINDOW * max(nodes.spacing)] = 0
+        result += _spread(wall, defect, result) * np.minimum(1, diagonal * _spread(wall, 1 / flat, result))
+    if curve:
+        defect, flat = diffusion_defect(profile, nodes.spacing, curve.distances, curve.normals)
+        result[curve.near] += defect * np.minimum(1, diagonal[curve.near] / flat)
+    return result
+
+
+class _CurvedLayer:
+    """Collective. One convolution's correction at a level set's zeros, for any profile."""
+
+    def __init__(self, curve: Curve, convolution: Convolution) -> None:
+        self.curve, self.convolution = curve, convolution
+        self.product = WidenedProduct(curve.nodes, curve.margins, convolution.couplings)
+        sheet = np.exp(-0.5 * (curve.depths / curve.cell) ** 2) / (math.sqrt(2 * math.pi) * curve.cell)
+        self.potential = self._carried(sheet)
+
+    def _carried(self, sources: Array) -> Array:
+        curve = self.curve
+        values = np.zeros(box_shape(curve.box))
+        values[curve.found] = sources
+        return self.product.apply(redistributed(curve.nodes.comm, values, curve.box, self.product.box))
+
+    def diagonal(self, profile: Profile) -> Array:
+        curve, nodes, part = self.curve, self.curve.nodes, self.convolution
+        model = HalfSpaceModel(part.kernel, part.stencil, nodes.spacing, CURVE_WINDOW[part.kernel.dim], profile)
+        defect = self._carried(model.charges(curve.depths))
+        defect[curve.near] += model.defect(curve.distances, curve.normals)
+        # Deeper nodes need only a rough distance: that at which a flat sheet has the same potential.
+        heights = np.geomspace(max(upper - lower for lower, upper in nodes.bounds) + model.radius, model.radius, 60)
+        distances = np.interp(self.potential, np.maximum.accumulate(model.marginal(heights)), heights)
+        distances[curve.near] = curve.distances
+        return nodes.in_domain(nodes.box) * model.diagonal(defect, distances)
