@@ -1,0 +1,125 @@
+"""The boundary correction's errors on sums and on smooth solutions, and how they depend on its constants."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from measure import row, table
+from scipy import special
+
+import tfl_petsc as tfl
+from tfl_petsc._grid import crossings
+from tfl_petsc._operators import boundary_layer
+from tfl_petsc._stencils import half_space
+
+LINE, SQUARE = [(-1, 1)], [(-1, 1), (-1, 1)]
+Make = Callable[[tfl.Grid, bool], tfl.Operator]
+
+
+def disc(x: Any, y: Any) -> Any:
+    return (x - 0.03) ** 2 + y**2 - 0.77
+
+
+def tempered(alpha: float, lam: float = 1.0, k: Any = None, b: Any = None) -> Make:
+    def make(grid: tfl.Grid, on: bool) -> tfl.Operator:
+        op: tfl.Operator = tfl.TemperedLaplacian(grid, alpha, lam, boundary_correction=on)
+        op = op if k is None else op + tfl.Diffusion(grid, k)
+        return op if b is None else op + tfl.Advection(grid, b)
+
+    return make
+
+
+def solution(make: Make, bounds: Any, domain: Any, cells: int, on: bool = True) -> Any:
+    return tfl.solve(make(tfl.Grid(bounds, cells, domain=domain), on), 1.0).gather()
+
+
+def error(coarse: Any, fine: Any) -> float:
+    """The root mean square at the coarse nodes, relative to the largest value."""
+    step = (len(fine) + 1) // (len(coarse) + 1)
+    return math.sqrt(np.mean((coarse - fine[(slice(step - 1, None, step),) * fine.ndim]) ** 2)) / fine.max()
+
+
+def print_sums() -> None:
+    sums: dict[str, Make] = {
+        "Diffusion(1)": lambda grid, on: tfl.Diffusion(grid, boundary_correction=on),
+        "L(1.5) + Diffusion(1)": tempered(1.5, k=1),
+        "L(0.8) + Diffusion(0.01)": tempered(0.8, k=0.01),
+        "L(1) + Diffusion(0.2 + 0.1 x) + Advection": tempered(1, k=lambda x, y: 0.2 + 0.1 * x, b=(1, -0.5)),
+        "L(1.5) + Advection": tempered(1.5, b=(1, -0.5)),
+        "L(1.5) + 3 L(0.7)": lambda grid, on: tempered(1.5)(grid, on) + 3 * tempered(0.7)(grid, on),
+    }
+    table("Sum", "Plain", "Corrected", "Order, 16 to 128")
+    for name, make in sums.items():
+        coarse, middle, fine = (solution(make, SQUARE, disc, cells) for cells in (16, 128, 512))
+        errors = error(solution(make, SQUARE, disc, 128, False), fine), error(middle, fine)
+        row(name, *(f"{e:.1e}" for e in errors), f"{math.log2(error(coarse, fine) / errors[1]) / 3:.2f}")
+
+
+def print_profiles() -> None:
+    """What the layer's diagonal should be in a sum with diffusion."""
+    whole = boundary_layer.layer_diagonal
+    choices: dict[str, Callable[..., Any]] = {
+        "None": lambda boundary, *rest: np.zeros(boundary.nodes.local_shape),
+        "For L alone": lambda boundary, convolutions, *rest: whole(boundary, convolutions),
+        "For the sum": whole,
+    }
+    table("α", "k", *choices)
+    for alpha, k in ((0.5, 1e-4), (0.5, 1), (1, 0.01), (1.5, 0.01), (1.5, 1)):
+        make, errors = tempered(alpha, k=k), []
+        fine = solution(make, LINE, None, 16384)
+        for choice in choices.values():
+            with patch("tfl_petsc._operators.correction.layer_diagonal", choice):
+                errors.append(f"{error(solution(make, LINE, None, 512), fine):.1e}")
+        row(alpha, k, *errors)
+
+
+def print_smooth() -> None:
+    """A Gaussian that straddles a wall, and so has no layer."""
+    meshes = (64, 512, 4096)
+    table("α", *(f"{cells} cells" for cells in meshes))
+    for alpha in (0.5, 1, 1.5):
+
+        def errors(cells: int, on: bool, s: float = alpha / 2) -> float:
+            grid = tfl.Grid(LINE, cells)
+            exact = grid.field(lambda x: np.exp(-3 * (x - 0.9) ** 2), tfl.Exterior(lambda x: np.exp(-3 * (x - 0.9) ** 2), 4))
+            f = 12**s * math.gamma(s + 0.5) / math.sqrt(math.pi) * special.hyp1f1(s + 0.5, 0.5, -3 * (grid.axes[0] - 0.9) ** 2)
+            L = tfl.TemperedLaplacian(grid, 2 * s, boundary_correction=on)
+            return (tfl.solve(L, f, exact.exterior) - exact).norm()
+
+        row(alpha, *(f"{errors(cells, False):.1e} / {errors(cells, True):.1e}" for cells in meshes))
+
+
+def print_sensitivity() -> None:
+    problems = {
+        "Disc, α = 0.5": partial(solution, tempered(0.5), SQUARE, disc),
+        "Disc, α = 1.5": partial(solution, tempered(1.5), SQUARE, disc),
+        "Square, α = 1": partial(solution, tempered(1), SQUARE, None),
+        "Disc, α = 1, k = 10^(2x − 2)": partial(solution, tempered(1, k=lambda x, y: 10 ** (2 * x - 2)), SQUARE, disc),
+    }
+    changes = [
+        *((boundary_layer, "WALL_WINDOW", cells) for cells in (8, 32)),
+        *((half_space, "CURVE_WINDOW", cells) for cells in (4, 9)),
+        *((half_space, "BLUR", cells) for cells in (0.45, 0.75)),
+        *((half_space, "FLAT_FRACTION", fraction) for fraction in (0.05, 0.4)),
+        *((boundary_layer, "SHARE_STEP", step) for step in (0.1, 1)),
+        *((crossings, "NEAREST_CUT", cells) for cells in (0.01, 1)),
+    ]
+    fine = [solve(512) for solve in problems.values()]
+
+    def errors() -> Any:
+        return np.array([error(solve(128), reference) for solve, reference in zip(problems.values(), fine, strict=True)])
+
+    table("Constant", *problems)
+    unchanged = errors()
+    for module, name, value in changes:
+        with patch.dict(half_space.CURVE_WINDOW, {2: value}) if name == "CURVE_WINDOW" else patch.object(module, name, value):
+            row(f"`{name}` = {value}", *(f"{ratio:.2f}" for ratio in errors() / unchanged))
+
+
+print_sums()
+print_profiles()
+print_smooth()
+print_sensitivity()
