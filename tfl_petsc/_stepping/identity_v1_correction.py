@@ -18,6 +18,7 @@ from .._operators.widened import WidenedProduct
 from .._stencils.half_space import HalfSpaceModel
 from .._stencils.kernel import off_diagonal
 from .._stencils.level_set import nearest_boundary
+from .._stencils.profile import Profile
 from .._support.collective import failing_together
 from .._transforms.layout import Box, box_shape, box_slices
 
@@ -27,7 +28,8 @@ Layer = tuple[Array, Array, Sequence[Array | float]]
 
 class _HalfSpace(HalfSpaceModel):
     def __init__(self, nodes: Nodes, term: NonlocalTerm, cells: int) -> None:
-        super().__init__(term.kernel, term.stencil, nodes.spacing, cells)
+        profile = Profile([(1.0, term.kernel)], 0.0, max(nodes.spacing))
+        super().__init__(term.kernel, term.stencil, nodes.spacing, cells, profile)
 
     def wall_diagonal(self, axis: int, distances: Array, nearest: float) -> Array:
         """The order of the operations matters: the result depends on how the wall's own node rounds."""
