@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import tfl_petsc as tfl
 import tfl_petsc.firedrake as tfd
+from tfl_petsc.firedrake._mesh import attached_to
 
 # isort: split
 import firedrake as fd
@@ -170,7 +171,7 @@ def test_maps_are_reused_until_the_mesh_moves():
         f = tfd.to_function(u, space)
         np.testing.assert_allclose(f.dat.data_ro, multilinear(*points_of(space)), atol=1e-13)
         np.testing.assert_allclose(tfd.from_function(f, grid).gather(), u.gather(), atol=1e-13)
-        return list(grid._firedrake_maps[mesh][1].values())
+        return list(attached_to(grid).maps[mesh][1].values())
 
     first = maps_after_both_ways()
     assert len(first) == 2 and maps_after_both_ways() == first

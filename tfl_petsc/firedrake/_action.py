@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -28,7 +27,7 @@ class Extrapolation:
 
     def __init__(self, mesh: GridMesh) -> None:
         nodes, dim = mesh.nodes, len(mesh.indices)
-        self.stages: list[tuple[Array, Any, Selection]] = []
+        self.stages: list[tuple[Array, csr_matrix, Selection]] = []
         # The same map as (degree of freedom, grid node, weight).
         self.entries: list[tuple[Array, Array, Array]] = []
         waiting = mesh.selection.boundary
@@ -51,11 +50,11 @@ class Extrapolation:
             self.entries.append((waiting[rows], nodes.layout.numbering(list(lines[:, used])), weights[used]))
             waiting = waiting[count == 0]
 
-    def apply(self, vec: Any, out: Array) -> None:
+    def apply(self, vec: PETSc.Vec, out: Array) -> None:
         for targets, matrix, sources in self.stages:
             out[targets] = matrix @ sources.pull(vec)
 
-    def add_transpose(self, values: Array, vec: Any) -> None:
+    def add_transpose(self, values: Array, vec: PETSc.Vec) -> None:
         for targets, matrix, sources in self.stages:
             sources.push(matrix.T @ values[targets], vec, add=True)
 
@@ -113,7 +112,7 @@ class NodalAction:
             out[self.selection.fixed] = self.nodes.comm.allreduce(float(by_far_value)) / self.mesh.fixed_count
 
     @cached_property
-    def near_field(self) -> Any:
+    def near_field(self) -> PETSc.Mat:
         """An AIJ Mat with the derivative's entries between neighbours, in the columns of the free nodes."""
         rows = np.setdiff1d(np.arange(self.selection.size), self.selection.fixed)
         copies = rows, self.nodes.layout.numbering(list(self.mesh.indices[:, rows])), np.ones(len(rows))
@@ -121,12 +120,12 @@ class NodalAction:
         near = self.operator.near_field(1 if self.nodes.inside is None else 3)
         return self._from_grid([copies, *self.extrapolation.entries]) @ near @ self._from_grid([copies]).transpose()
 
-    def _from_grid(self, entries: list[tuple[Array, Array, Array]]) -> Any:
+    def _from_grid(self, entries: list[tuple[Array, Array, Array]]) -> PETSc.Mat:
         rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
         local = csr_matrix((weights, (rows, columns)), shape=(self.selection.size, self.nodes.sizes[1]))
         csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
         sizes = (self.selection.size, PETSc.DECIDE), self.nodes.sizes
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.nodes.comm)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.nodes.comm)  # type: ignore[arg-type]
 
     @cached_property
     def strength(self) -> float:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
@@ -25,7 +23,7 @@ from ._mesh import GridMesh, grid_mesh, own_mesh
 EXTERIOR = "_tfl_petsc_exterior"
 
 
-def function_space(grid: Grid) -> Any:
+def function_space(grid: Grid) -> WithGeometry:
     """The grid's own space: CG1 on a mesh whose vertices are the grid's nodes and its boundary. Collective.
 
     It is built once for a grid. On it, "on_boundary" is every node that is not an unknown: the
@@ -34,13 +32,15 @@ def function_space(grid: Grid) -> Any:
     return grid_mesh(grid).space
 
 
-def dirichlet_bc(grid: Grid, exterior: ExteriorLike = 0.0) -> Any:
+def dirichlet_bc(grid: Grid, exterior: ExteriorLike = 0.0) -> fd.DirichletBC:
     """The DirichletBC that gives the exterior data to the boundary and to nodes outside the domain. Collective."""
     values = to_function(instance("grid", grid, Grid).field(0.0, exterior))
     return fd.DirichletBC(values.function_space(), values, "on_boundary")
 
 
-def to_function(u: Field, V: Any = None, *, name: str | None = None, outside: float | None = None) -> Any:
+def to_function(
+    u: Field, V: WithGeometry | None = None, *, name: str | None = None, outside: float | None = None
+) -> fd.Function:
     """A new Firedrake Function with the values of a Field. Collective.
 
     Args:
@@ -69,7 +69,7 @@ def to_function(u: Field, V: Any = None, *, name: str | None = None, outside: fl
     return result
 
 
-def function_on(mesh: GridMesh, u: Field, name: str | None) -> Any:
+def function_on(mesh: GridMesh, u: Field, name: str | None) -> fd.Function:
     with stop_annotating():
         result = fd.Function(mesh.space, name=name)
     mesh.selection.values_of(u, result.dat.data)
@@ -78,7 +78,9 @@ def function_on(mesh: GridMesh, u: Field, name: str | None) -> Any:
     return result
 
 
-def from_function(f: Any, grid: Grid, *, exterior: ExteriorLike | None = None, outside: float | None = None) -> Field:
+def from_function(
+    f: fd.Function, grid: Grid, *, exterior: ExteriorLike | None = None, outside: float | None = None
+) -> Field:
     """A new Field with the values of a scalar Function at the grid's nodes. Collective.
 
     On the grid's own space this is the exact inverse of `to_function`.
@@ -118,7 +120,7 @@ def from_function(f: Any, grid: Grid, *, exterior: ExteriorLike | None = None, o
     return filled_outside(Field(grid, vec, given))
 
 
-def _remembered_exterior(mesh: GridMesh, f: Any) -> ExteriorData | None:
+def _remembered_exterior(mesh: GridMesh, f: fd.Function) -> ExteriorData | None:
     exterior = getattr(f, EXTERIOR, None)
     if exterior is None:
         return None
@@ -139,7 +141,7 @@ def _constant_exterior(selection: Selection, values: Array, outside: float | Non
     return (least + greatest) / 2 if constant else 0.0
 
 
-def require_compatible(name: str, space: Any, grid: Grid) -> None:
+def require_compatible(name: str, space: object, grid: Grid) -> None:
     """Local."""
     if not isinstance(space, WithGeometry):
         raise TypeError(f"{name} must be a Firedrake function space, got {type(space).__name__}")

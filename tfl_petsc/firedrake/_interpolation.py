@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from scipy.sparse import csr_matrix
@@ -19,22 +19,24 @@ from .._grid.field import Field
 from .._grid.grid import Grid
 from .._grid.nodes import Nodes, nodes_of
 from .._support.collective import failing_together
+from .._support.petsc import PETSc
 from .._transforms.layout import even_share
 from ._lattice import Selection, exterior_values, indices_at, lattice_shape, lattice_size, points_at, within
+from ._mesh import attached_to
 
 Map = TypeVar("Map")
 # In reference cells. Firedrake's default of 0.5 would extrapolate to points half a cell outside the mesh.
 LOCATING_TOLERANCE = 1e-8
 
 
-def cached_map(grid: Grid, space: Any, build: Callable[[Nodes, Any], Map]) -> Map:
+def cached_map(grid: Grid, space: WithGeometry, build: Callable[[Nodes, WithGeometry], Map]) -> Map:
     """Collective. A map lasts while both the grid and the mesh do, and the mesh stays where it is.
 
     An entry vanishes only once no rank can ask for it, so the collector's timing does not matter.
     Maps must not refer to the mesh.
     """
     mesh = space.mesh()
-    by_mesh = vars(grid).setdefault("_firedrake_maps", WeakKeyDictionary())
+    by_mesh = attached_to(grid).maps
     # The values, not their version: writing through an array kept from earlier changes no version.
     coordinates = mesh.coordinates.dat.data_ro
     unmoved = mesh in by_mesh and np.array_equal(by_mesh[mesh][0], coordinates)
@@ -49,7 +51,7 @@ def cached_map(grid: Grid, space: Any, build: Callable[[Nodes, Any], Map]) -> Ma
     return maps[key]
 
 
-def nodal_points(space: Any) -> Array | None:
+def nodal_points(space: WithGeometry) -> Array | None:
     """Collective. Where this rank's degrees of freedom are, or None if they are not values at points."""
     if space.ufl_element().family() == "Real":
         return None
@@ -78,7 +80,7 @@ def nodal_points(space: Any) -> Array | None:
 class ToSpace:
     """Collective. Multilinear interpolation from the grid's cells to the nodes of a space."""
 
-    def __init__(self, nodes: Nodes, space: Any) -> None:
+    def __init__(self, nodes: Nodes, space: WithGeometry) -> None:
         points = nodal_points(space)
         if points is None:
             raise ValueError(
@@ -118,8 +120,9 @@ class ToSpace:
 class FromSpace:
     """Collective. Evaluation of a space's functions at those of the grid's nodes that its mesh covers."""
 
-    def __init__(self, nodes: Nodes, space: Any) -> None:
-        self.nodes, self.matrix = nodes, None
+    def __init__(self, nodes: Nodes, space: WithGeometry) -> None:
+        self.nodes = nodes
+        self.matrix: PETSc.Mat | None = None
         # The grid's own mesh read back from a checkpoint needs no arithmetic, and so comes back exactly.
         indices = _matching_indices(nodes, space)
         if indices is None or not self._select(indices):
@@ -135,7 +138,7 @@ class FromSpace:
         self.covered = self.nodes.read(hits) > 0
         return self.nodes.comm.allreduce(bool((self.nodes.read(hits) == 1).all()), MPI.LAND)
 
-    def _locate(self, space: Any) -> Array:
+    def _locate(self, space: WithGeometry) -> Array:
         nodes, mesh = self.nodes, space.mesh()
         with failing_together(nodes.comm):
             if mesh.topological_dimension != mesh.geometric_dimension:
@@ -159,7 +162,7 @@ class FromSpace:
         found = cloud.coordinates.dat.data_ro.reshape(-1, len(indices)).T
         return np.rint(indices_at(nodes, found)).astype(np.int64)
 
-    def values(self, function: Any) -> Array:
+    def values(self, function: fd.Function) -> Array:
         """At `selection`."""
         if self.matrix is None:
             return function.dat.data_ro
@@ -169,7 +172,7 @@ class FromSpace:
         return result.array_r.copy()
 
 
-def _matching_indices(nodes: Nodes, space: Any) -> Array | None:
+def _matching_indices(nodes: Nodes, space: WithGeometry) -> Array | None:
     """Collective. The node of each degree of freedom, if the space has the grid's nodes and no others."""
     points = nodal_points(space) if space.dim() == lattice_size(nodes) else None
     if points is None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -86,18 +85,18 @@ class Selection:
         self.boundary_points = points_at(nodes, indices[:, self.boundary])
         numbers = nodes.layout.numbering(list(indices[:, interior].astype(np.int64)))
         sources, targets = (
-            PETSc.IS().createGeneral(array.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+            PETSc.IS().createGeneral(array.astype(PETSc.IntType), comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
             for array in (numbers, np.flatnonzero(interior))
         )
         self._scatter = PETSc.Scatter().create(nodes.new_vec(), sources, _wrapped(np.empty(self.size)), targets)
 
-    def pull(self, vec: Any, out: Array | None = None) -> Array:
+    def pull(self, vec: PETSc.Vec, out: Array | None = None) -> Array:
         """The Vec's values at the nodes. Boundary nodes keep what `out` has, or else get zero."""
         out = np.zeros(self.size) if out is None else out
         self._scatter.scatter(vec, _wrapped(out))
         return out
 
-    def push(self, values: Array, vec: Any, add: bool = False) -> None:
+    def push(self, values: Array, vec: PETSc.Vec, add: bool = False) -> None:
         """The transpose of `pull`."""
         mode = PETSc.InsertMode.ADD_VALUES if add else PETSc.InsertMode.INSERT_VALUES
         self._scatter.scatter(_wrapped(values), vec, mode, PETSc.ScatterMode.REVERSE)
@@ -119,6 +118,6 @@ class Selection:
         return out
 
 
-def _wrapped(array: Array) -> Any:
+def _wrapped(array: Array) -> PETSc.Vec:
     """A Vec on the array's memory."""
-    return PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)
+    return PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 from firedrake.functionspacedata import FunctionSpaceData
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
@@ -21,20 +24,37 @@ from ._lattice import Selection, exterior_values, points_at
 
 # On a grid's mesh topology: its vertices outside the domain, halo included, or None without a domain.
 OUTSIDE = "_tfl_petsc_outside"
+# On a grid: its Attachments.
+ATTACHMENTS = "_tfl_petsc_firedrake"
+
+
+@dataclass
+class Attachments:
+    """What is built for a grid. The grid carries it, so all ranks build it together and it goes when the grid does."""
+
+    mesh: GridMesh | None = None
+    # For each of the user's meshes: its coordinates, and the interpolations that were made for them.
+    maps: WeakKeyDictionary[MeshGeometry, tuple[Array, dict]] = field(default_factory=WeakKeyDictionary)
+
+
+def attached_to(grid: Grid) -> Attachments:
+    if not hasattr(grid, ATTACHMENTS):
+        setattr(grid, ATTACHMENTS, Attachments())
+    return getattr(grid, ATTACHMENTS)
 
 
 def grid_mesh(grid: Grid) -> GridMesh:
-    """Collective. The grid keeps its mesh, so all ranks build it together and it goes when the grid does."""
-    cache = vars(instance("grid", grid, Grid))
-    if "_firedrake_mesh" not in cache or cache["_firedrake_mesh"].has_moved():
+    """Collective."""
+    attached = attached_to(instance("grid", grid, Grid))
+    if attached.mesh is None or attached.mesh.has_moved():
         with stop_annotating():
-            cache["_firedrake_mesh"] = GridMesh(nodes_of(grid))
-    return cache["_firedrake_mesh"]
+            attached.mesh = GridMesh(nodes_of(grid))
+    return attached.mesh
 
 
-def own_mesh(grid: Grid, space: Any) -> GridMesh | None:
+def own_mesh(grid: Grid, space: WithGeometry) -> GridMesh | None:
     """Collective. The grid's mesh if `space` is the grid's own space; this never builds one."""
-    built = vars(grid).get("_firedrake_mesh")
+    built = attached_to(grid).mesh
     return built if built is not None and built.carries(space) and not built.has_moved() else None
 
 
@@ -58,7 +78,7 @@ class GridMesh:
             outside = np.flatnonzero(marks.dat.data_ro_with_halos).astype(PETSc.IntType)
         setattr(self.mesh.topology, OUTSIDE, outside)
 
-    def carries(self, space: Any) -> bool:
+    def carries(self, space: WithGeometry) -> bool:
         return space.mesh() is self.mesh and space.ufl_element() == self.space.ufl_element() and not space.boundary_set
 
     def has_moved(self) -> bool:
@@ -80,7 +100,7 @@ class GridMesh:
         return self.nodes.comm.allreduce(len(self.selection.fixed))
 
 
-def _box_mesh(nodes: Nodes) -> Any:
+def _box_mesh(nodes: Nodes) -> MeshGeometry:
     """Cells of the grid's spacing, from the origin."""
     cells, spacing = [length + 1 for length in nodes.layout.shape[::-1]], nodes.spacing[::-1]
     sides = [count * h for count, h in zip(cells, spacing, strict=True)]
@@ -105,7 +125,7 @@ def _complete_on_boundary() -> None:
     original = FunctionSpaceData.boundary_nodes
 
     @wraps(original)
-    def boundary_nodes(self: Any, space: Any, sub_domain: Any) -> Array:
+    def boundary_nodes(self: FunctionSpaceData, space: WithGeometry, sub_domain: object) -> Array:
         found, topology = original(self, space, sub_domain), space.mesh().topology
         if not (isinstance(sub_domain, str) and sub_domain == "on_boundary" and hasattr(topology, OUTSIDE)):
             return found

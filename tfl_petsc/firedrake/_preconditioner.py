@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -53,8 +54,8 @@ class FormPC:
     reaction that have the local part's diagonal and row sums. It does not see advection.
     """
 
-    def setUp(self, pc: Any) -> None:
-        """Build the finite-difference model of the Jacobian, and its SinePC."""
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Build the finite-difference approximation of the Jacobian, and its SinePC."""
         mat = pc.getOperators()[1]
         context = python_context(mat)
         form = getattr(context, "a", None)
@@ -73,15 +74,15 @@ class FormPC:
                 self._split, self._ones = split, fd.Function(self._mesh.space).assign(1.0)
             self._sum_forms = _sum_forms(split, self._ones)
         split.update_values({})
-        model = self._model().mat()
-        self._sharpeners = self._sharpening(mat, model)
+        approximation = self._approximation().mat()
+        self._sharpeners = self._sharpening(mat, approximation)
         self._inner = PETSc.PC().create(self._nodes.comm)
-        self._inner.setOperators(model)
+        self._inner.setOperators(approximation)
         self._inner.setType("python")
         self._inner.setPythonContext(SinePC())
         self._inner.setUp()
 
-    def _require_conditions(self, form: Any, conditions: Any) -> None:
+    def _require_conditions(self, form: Any, conditions: Sequence[fd.DirichletBC]) -> None:
         if not all(self._mesh.carries(argument.function_space()) for argument in form.arguments()):
             raise ValueError("FormPC needs test and trial functions of the grid's own space, and restrict=False")
         constrained = np.zeros(self._selection.size, bool)
@@ -107,8 +108,8 @@ class FormPC:
         total, count = self._nodes.comm.allreduce(np.array([values[self._free].sum(), self._free.sum()]))
         return float(total / count)
 
-    def _model(self) -> Operator:
-        """Also sets `_rows`: the Jacobian is close to diag(_rows) times the model."""
+    def _approximation(self) -> Operator:
+        """Also sets `_rows`: the Jacobian is close to diag(_rows) times the approximation."""
         dim, split = self._grid.dim, self._split
         rate, *weights = (self._on_grid(form) for form in self._sum_forms)
         # The diagonals of the bilinear element's mass and stiffness matrices.
@@ -120,13 +121,13 @@ class FormPC:
         sign = -1.0 if self._mean(strength + diagonal) < 0 else 1.0
         profile = np.abs(strength) / (self._mean(np.abs(strength)) or 1.0)
         self._rows = sign * np.maximum(profile, SMALLEST_WEIGHT)
-        model: Operator = Reaction(self._grid, self._coefficient(rate / self._rows))
-        model += Diffusion(self._grid, self._coefficient(np.maximum(diffusivity / self._rows, 0)))
+        approximation: Operator = Reaction(self._grid, self._coefficient(rate / self._rows))
+        approximation += Diffusion(self._grid, self._coefficient(np.maximum(diffusivity / self._rows, 0)))
         for weight, action in zip(weights, actions, strict=True):
-            model += self._mean(weight / self._rows) * action.operator
-        return model
+            approximation += self._mean(weight / self._rows) * action.operator
+        return approximation
 
-    def _coefficient(self, values: Array) -> Any:
+    def _coefficient(self, values: Array) -> float | PETSc.Vec:
         least, greatest = extremes(self._nodes.comm, values[self._free])
         if greatest - least <= NEARLY_CONSTANT * abs(greatest):
             return greatest
@@ -134,21 +135,21 @@ class FormPC:
         self._nodes.write(vec)[...] = values
         return vec
 
-    def _sharpening(self, mat: Any, model: Any) -> list[Any]:
+    def _sharpening(self, mat: PETSc.Mat, approximation: PETSc.Mat) -> list[PETSc.Mat]:
         """One three-point filter for each axis, to undo the smoothing of the form's mass matrices.
 
-        Its strength makes the model agree with the Jacobian on the roughest mode, whatever the quadrature.
+        Its strength makes the approximation agree with the Jacobian on the roughest mode, whatever the quadrature.
         """
         nodes, dim, (rough, image) = self._nodes, self._grid.dim, self._work
         signs = (-1.0) ** sum(np.ix_(*(np.arange(axis.start, axis.stop) for axis in nodes.box))) * self._free
         nodes.write(rough)[...] = signs
-        model.mult(rough, image)
-        modelled = np.abs(nodes.read(image) * self._rows)
-        x, y = mat.createVecs()
+        approximation.mult(rough, image)
+        expected = np.abs(nodes.read(image) * self._rows)
+        x, y = mat.createVecRight(), mat.createVecLeft()
         self._selection.pull(rough, x.array)
         mat.mult(x, y)
         self._selection.push(y.array_r.copy(), image)
-        ratio = self._mean(np.minimum(np.abs(nodes.read(image)) / np.where(modelled > 0, modelled, np.inf), 1))
+        ratio = self._mean(np.minimum(np.abs(nodes.read(image)) / np.where(expected > 0, expected, np.inf), 1))
         amount = (max(ratio, 1e-3) ** (-1 / dim) - 1) / 4
         filters = []
         for axis in range(dim):
@@ -159,18 +160,18 @@ class FormPC:
             filters.append(assemble(nodes, {offsets[0]: side, offsets[1]: side, (0,) * dim: 1 - 2 * side}))
         return filters
 
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = the approximate inverse, times x."""
         self._apply(x, y, self._is_adjoint())
 
-    def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of `apply`."""
         self._apply(x, y, not self._is_adjoint())
 
     def _is_adjoint(self) -> bool:
         return self._split.weighted[0][0].holds_test_function()
 
-    def _apply(self, x: Any, y: Any, transpose: bool) -> None:
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         nodes, (first, second) = self._nodes, self._work
         values = x.array_r.copy()
         given, values[self._constrained] = values[self._constrained], 0
@@ -192,14 +193,14 @@ class FormPC:
         values[self._constrained] = given
         y.array[:] = values
 
-    def view(self, pc: Any, viewer: Any) -> None:
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner, for -ksp_view."""
         if viewer.getType() == PETSc.Viewer.Type.ASCII and hasattr(self, "_inner"):
-            viewer.printfASCII("  SinePC on a finite-difference model of the form:\n")
+            viewer.printfASCII("  SinePC on a finite-difference approximation of the form:\n")
             self._inner.view(viewer)
 
 
-def _sum_forms(split: SplitForm, ones: Any) -> list[Any]:
+def _sum_forms(split: SplitForm, ones: fd.Function) -> list[Any]:
     """The row sums of the local part, and then the weight of each operator, as linear forms."""
     forms = [split.local if split.local.empty() else fd.action(split.local, ones)]
     for term, weights in split.weighted:

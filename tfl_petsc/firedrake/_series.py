@@ -7,7 +7,6 @@ import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, quoteattr
 
@@ -16,6 +15,7 @@ import firedrake as fd
 from .._grid.field import Field
 from .._grid.grid import Grid
 from .._grid.nodes import require_same_grid
+from .._stepping.stepper import TimeStepper
 from .._support.checks import instance, real_number
 from .._support.collective import failing_together, require_agreement
 from ._bridge import function_on
@@ -49,10 +49,10 @@ class VTKSeries:
         self._names = None if names is None else _checked_names(names)
         self._append = bool(append)
         self._grid: Grid | None = None
-        self._file: Any = None
+        self._file: fd.VTKFile = None
         self._time = 0.0
 
-    def __call__(self, stepper: Any) -> None:
+    def __call__(self, stepper: TimeStepper) -> None:
         """Write a TimeStepper's fields at its time."""
         self._names = self._names or _checked_names(stepper.model.names)
         self.write(*stepper.fields, time=stepper.time)

@@ -82,7 +82,7 @@ class Term(fd.AbstractExternalOperator):
     def holds_test_function(self) -> bool:
         return any(argument.number() == 0 for argument in extract_arguments(self.operand))
 
-    def factor(self, ones: Any) -> Any:
+    def factor(self, ones: fd.Function) -> Any:
         """What multiplies the argument in the operand."""
         return ufl.replace(self.operand, dict.fromkeys(extract_arguments(self.operand), ones))
 
@@ -100,7 +100,7 @@ class Term(fd.AbstractExternalOperator):
         method(given.dat.data_ro, result.dat.data)
         return result
 
-    def transposed(self, weights: Any, direction: Any) -> Any:
+    def transposed(self, weights: fd.Cofunction, direction: Any) -> Any:
         """The Cofunction v -> weights(op direction(v)), where `direction` is linear in a test function."""
         result = self._through(self.operator_data.transpose, weights, dual=True)
         if isinstance(direction, ufl.Argument):
