@@ -52,7 +52,7 @@ def message_of(error):
     return str(error.value.__cause__ or error.value)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize("dim, cells", [(1, 8), (2, (8, 12)), (3, 6), (1, 2), (2, (2, 3))])
 def test_the_terms_value_is_the_operators(dim, cells):
     grid = tfl.Grid(BOX[:dim], cells)
@@ -61,7 +61,7 @@ def test_the_terms_value_is_the_operators(dim, cells):
     np.testing.assert_allclose(tfd.from_function(value, grid).gather(), (op @ u).gather(), atol=1e-12)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize(
     "cells, domain, exterior",
     [((8, 12), None, 0.0), (8, None, slope), (12, disk, 2.0), (12, disk, slope), (3, None, 1)],
@@ -95,6 +95,7 @@ def test_the_demos_quadrature_matches_the_closed_form():
     np.testing.assert_allclose(applied_to_bump(r, alpha, 0.0, constant), exact, atol=1e-7)
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("alpha, size", [(1.5, 1.0), (1.5, 0.0), (0.4, 0.0)])
 def test_second_order_and_flat_iterations(alpha, size):
     """u = 1 + exp(-25 r^2) and k = size exp(2 x). Without k, zeros in place of the extrapolation would show."""
@@ -133,7 +134,7 @@ def test_iterations_stay_flat_whichever_part_dominates(size, domain, sign):
     assert max(iterations) <= 20 and iterations[1] <= iterations[0] + 3
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize("domain", [None, disk])
 def test_the_jacobian_its_transpose_and_its_diagonal(domain, comm):
     grid = tfl.Grid(BOX[:2], 6, domain=domain)
@@ -158,7 +159,7 @@ def test_the_jacobian_its_transpose_and_its_diagonal(domain, comm):
     np.testing.assert_allclose(dense @ whole(step.dat.data_ro), (sides[0] - sides[1]) / 2e-5, atol=1e-8)
 
 
-@pytest.mark.ranks(2)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("route", ["solve", "solver"])
 def test_taylor_remainders_are_of_second_order(route):
     grid = tfl.Grid(BOX[:2], 6)
