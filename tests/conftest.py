@@ -4,11 +4,11 @@ import shutil
 import signal
 import sys
 import tempfile
-from importlib import metadata
 from pathlib import Path
 
 import dispatch
 import pytest
+from launch import FULL_STACK
 
 # The command line is pytest's, so neither PETSc nor Firedrake may see it. PETSC_OPTIONS still applies.
 del sys.argv[1:]
@@ -22,7 +22,6 @@ import tfl_petsc  # noqa: E402, F401
 import worker  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 
-FULL_STACK = any(metadata.distributions(name="firedrake"))
 collect_ignore = [] if FULL_STACK else ["firedrake"]
 
 

@@ -5,10 +5,12 @@ import os
 import signal
 import subprocess
 import sys
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+FULL_STACK = any(metadata.distributions(name="firedrake"))
 # Copied before MPI starts: a child that inherits its variables takes itself for part of this job.
 ENVIRONMENT = {**os.environ, "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
 ENVIRONMENT["OMPI_MCA_rmaps_base_oversubscribe"] = ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"

@@ -1,6 +1,7 @@
 """A page's Python examples run in order as one program, and check their own results."""
 
 import contextlib
+import itertools
 import re
 
 import launch
@@ -10,22 +11,31 @@ PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))
 NEED_THE_FULL_STACK = ("firedrake", "slepc4py")
 
 
-def program_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+def examples_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def is_core(example):
+    return not any(name in example for name in NEED_THE_FULL_STACK)
 
 
 def case(page):
-    full = any(name in program_of(page) for name in NEED_THE_FULL_STACK)
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.newer_petsc] * full)
+    return pytest.param(page, id=page.stem, marks=[] if is_core(examples_of(page)[0]) else [pytest.mark.newer_petsc])
 
 
 @pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if program_of(page)])
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples_of(page)])
 def test_the_examples(page, folder, comm):
+    """Without the full stack, a page runs as far as its first example that needs it."""
+    examples = examples_of(page)
+    program = "\n".join(examples if launch.FULL_STACK else itertools.takewhile(is_core, examples))
     with contextlib.chdir(folder):
-        exec(compile(program_of(page), page.name, "exec"), {"__name__": "__main__"})
+        exec(compile(program, page.name, "exec"), {"__name__": "__main__"})
     comm.barrier()
-    assert "assert" in program_of(page) or list(folder.iterdir())
+    assert "assert" in program or list(folder.iterdir())
+    # A folder of pictures that is named after a page holds what its examples draw.
+    if (pictures := launch.ROOT / "docs" / "images" / page.stem).is_dir():
+        assert {path.name for path in pictures.iterdir()} == {path.name for path in folder.glob("*.png")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
