@@ -6,7 +6,7 @@ import time
 
 import launch
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 DEMOS = launch.ROOT / "demos"
 NOT_PROGRAMS = {"common", "paper"}
@@ -44,10 +44,13 @@ def test_one_and_two_ranks_agree(command, result, folder):
     assert all(list(folder.glob(f"new/{count}/*.png")) for count in (1, 2))
 
 
-def test_an_animation(folder):
+def test_an_animation_and_a_strip_with_even_margins(folder):
     run_demo("allen_cahn --cells 8 --time 0.01 --animate --frames 5", folder)
     with Image.open(folder / "output" / "allen_cahn.gif") as animation:
         assert animation.n_frames == 5
+    with Image.open(folder / "output" / "allen_cahn.png") as strip:
+        left, _, right, _ = ImageOps.invert(strip.convert("L")).getbbox()
+        assert left >= 15 and strip.width - right == pytest.approx(left, abs=10)
 
 
 @pytest.mark.parametrize(
