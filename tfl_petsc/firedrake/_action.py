@@ -118,7 +118,8 @@ class NodalAction:
         copies = rows, self.nodes.layout.numbering(list(self.mesh.indices[:, rows])), np.ones(len(rows))
         # Around a staircase, a neighbour's extrapolation may start from three nodes away.
         near = self.operator.near_field(1 if self.nodes.inside is None else 3)
-        return self._from_grid([copies, *self.extrapolation.entries]) @ near @ self._from_grid([copies]).transpose()
+        extended = self._from_grid([copies, *self.extrapolation.entries])
+        return extended.matMult(near).matMult(self._from_grid([copies]).transpose())
 
     def _from_grid(self, entries: list[tuple[Array, Array, Array]]) -> PETSc.Mat:
         rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
