@@ -84,8 +84,15 @@ def print_smooth() -> None:
 
         def errors(cells: int, on: bool, s: float = alpha / 2) -> float:
             grid = tfl.Grid(LINE, cells)
-            exact = grid.field(lambda x: np.exp(-3 * (x - 0.9) ** 2), tfl.Exterior(lambda x: np.exp(-3 * (x - 0.9) ** 2), 4))
-            f = 12**s * math.gamma(s + 0.5) / math.sqrt(math.pi) * special.hyp1f1(s + 0.5, 0.5, -3 * (grid.axes[0] - 0.9) ** 2)
+            exact = grid.field(
+                lambda x: np.exp(-3 * (x - 0.9) ** 2), tfl.Exterior(lambda x: np.exp(-3 * (x - 0.9) ** 2), 4)
+            )
+            f = (
+                12**s
+                * math.gamma(s + 0.5)
+                / math.sqrt(math.pi)
+                * special.hyp1f1(s + 0.5, 0.5, -3 * (grid.axes[0] - 0.9) ** 2)
+            )
             L = tfl.TemperedLaplacian(grid, 2 * s, boundary_correction=on)
             return (tfl.solve(L, f, exact.exterior) - exact).norm()
 
@@ -97,7 +104,7 @@ def print_sensitivity() -> None:
         "Disc, α = 0.5": partial(solution, tempered(0.5), SQUARE, disc),
         "Disc, α = 1.5": partial(solution, tempered(1.5), SQUARE, disc),
         "Square, α = 1": partial(solution, tempered(1), SQUARE, None),
-        "Disc, α = 1, k = 10^(2x − 2)": partial(solution, tempered(1, k=lambda x, y: 10 ** (2 * x - 2)), SQUARE, disc),
+        "Disc, α = 1, k = 100^(x - 1)": partial(solution, tempered(1, k=lambda x, y: 10 ** (2 * x - 2)), SQUARE, disc),
     }
     changes = [
         *((boundary_layer, "WALL_WINDOW", cells) for cells in (8, 32)),
@@ -110,12 +117,18 @@ def print_sensitivity() -> None:
     fine = [solve(512) for solve in problems.values()]
 
     def errors() -> Any:
-        return np.array([error(solve(128), reference) for solve, reference in zip(problems.values(), fine, strict=True)])
+        return np.array(
+            [error(solve(128), reference) for solve, reference in zip(problems.values(), fine, strict=True)]
+        )
 
     table("Constant", *problems)
     unchanged = errors()
     for module, name, value in changes:
-        with patch.dict(half_space.CURVE_WINDOW, {2: value}) if name == "CURVE_WINDOW" else patch.object(module, name, value):
+        with (
+            patch.dict(half_space.CURVE_WINDOW, {2: value})
+            if name == "CURVE_WINDOW"
+            else patch.object(module, name, value)
+        ):
             row(f"`{name}` = {value}", *(f"{ratio:.2f}" for ratio in errors() / unchanged))
 
 
