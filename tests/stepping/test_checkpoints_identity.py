@@ -172,6 +172,12 @@ def varying_exteriors(comm):
     return 1.0, [model(), model(spot(0.0, 0.0)), model(tolerance=1e-4)], others
 
 
+def exteriors_that_vanish_on_the_walls(comm):
+    op = tfl.Diffusion(tfl.Grid([(0, 1)], 5000, comm))
+    same = [lambda x: np.sin(np.pi * x), lambda x: np.cos(np.pi * (x - 0.5))]
+    return 1.0, *([RD(op, exterior=data) for data in group] for group in (same, [0.0, lambda x: 1e-9 + same[0](x)]))
+
+
 FAMILIES = [
     sums,
     coefficients,
@@ -183,6 +189,7 @@ FAMILIES = [
     level_sets,
     constant_exteriors,
     varying_exteriors,
+    exteriors_that_vanish_on_the_walls,
 ]
 
 

@@ -37,6 +37,8 @@ FEWEST_VALUES = 512
 SHELL_GROWTH = 4
 FARTHEST_IN_SIDES, FARTHEST_IN_DECAY_LENGTHS = 1000, 45
 POINTS_IN_A_SHELL = 1024
+# The nodes in the box, the walls, and the shells out to SHELL_GROWTH cells.
+NEAR_SETS = 4
 
 
 def terms_by_species(system: System) -> list[Terms]:
@@ -94,7 +96,7 @@ def _blend(function: Callable[[int], Array], count: int) -> Array:
 
 def _reaction_values(system: System, points: Points, inside: Array, state: Array, time: float) -> Iterator[Named]:
     count, comm = len(state), points.comm
-    own = state[:, inside]
+    own = np.array([part[inside] for part in state])
     low, high = np.array([points.extremes(values) for values in own]).T[..., None]
     # A species that is zero everywhere gives no hint of its unit.
     absent = (low == 0) & (high == 0)
@@ -111,7 +113,8 @@ def _reaction_values(system: System, points: Points, inside: Array, state: Array
     }
 
     def rates(values: Array, at: float) -> Array:
-        state[:, inside] = values
+        for part, row in zip(state, values, strict=True):
+            part[inside] = row
         return np.array([np.broadcast_to(rate, inside.shape)[inside] for rate in system.reaction(at, state)], float)
 
     def blended(trial: Callable[[Array], Array], times: Sequence[float]) -> Array | None:
@@ -147,18 +150,24 @@ def _exterior_values(
     nodes: Nodes, terms: Terms, exterior: ExteriorData, outside: Array, time: float
 ) -> Iterator[tuple[str, Sample | None]]:
     """Each shell has a sample of its own, so that data that grow do not hide those nearby."""
-    scale, moments = 0.0, {" at earlier times": time * EARLIER} if time else {}
-    moments[""] = np.array([time])
+    moments = {" at earlier times": time * EARLIER, "": np.array([time])} if time else {"": np.array([time])}
+    found: list[tuple[str, Points, Array | float | None]] = []
     for where, labels, place in _exterior_points(nodes, terms, outside):
         points = Points(nodes.comm, labels, rounding_of(nodes))
         for when, times in moments.items():
-            values: Array | float | None
             if isinstance(exterior, Exterior):
-                values = attempted(nodes.comm, partial(_exterior_blend, exterior, place, times))
+                found.append(
+                    (where + when, points, attempted(nodes.comm, partial(_exterior_blend, exterior, place, times)))
+                )
             else:
-                values = exterior
-            scale = scale if values is None else max(scale, points.largest(values))
-            yield where + when, None if values is None else Sample(points, values, scale)
+                found.append((where + when, points, exterior))
+    sizes = [0.0 if values is None else points.largest(values) for _, points, values in found]
+    for number, (where, points, values) in enumerate(found):
+        # Data often vanish on the boundary. Their rounding there is that of their slope times the box's side.
+        scale = (
+            max(sizes[: max(number // len(moments) + 1, NEAR_SETS) * len(moments)]) * max(nodes.shape) / SHELL_GROWTH
+        )
+        yield where, None if values is None else Sample(points, values, scale)
 
 
 Place = Callable[[], tuple[Array, Array]]
@@ -187,13 +196,12 @@ def _exterior_points(nodes: Nodes, terms: Terms, outside: Array) -> Iterator[tup
 
     yield "in the box", node_numbers(nodes)[outside], in_the_box
     cell, dim = min(nodes.spacing), len(nodes.box)
-    lam = min((term.kernel.lam for _, term in terms if isinstance(term, NonlocalTerm)), default=None)
-    farthest = 0.0 if lam is None else FARTHEST_IN_SIDES * float(max(nodes.shape))
-    if lam:
-        farthest = min(farthest, 1 + FARTHEST_IN_DECAY_LENGTHS / lam / cell)
+    lam = min((term.kernel.lam for _, term in terms if isinstance(term, NonlocalTerm)), default=math.inf)
+    reach = FARTHEST_IN_DECAY_LENGTHS / lam / cell if lam else math.inf
+    farthest = min(max(reach, SHELL_GROWTH), FARTHEST_IN_SIDES * max(nodes.shape))
     surface = sum(2 * nodes.sizes[1] // length for length in nodes.shape)
     inner, outer = 0, 0
-    while inner < farthest or outer == 0:
+    while inner < farthest:
         share = even_share(
             POINTS_IN_A_SHELL + 4 * surface // max(outer, 1) ** (dim - 1), nodes.comm.size, nodes.comm.rank
         )
