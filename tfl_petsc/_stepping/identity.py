@@ -98,7 +98,7 @@ def _same_settings(first: dict[str, float], second: dict[str, float]) -> bool:
 
 def _is_corrected(terms: Terms) -> bool:
     """One term with the boundary correction corrects the whole sum."""
-    return any("boundary_correction=True" in term.description for _, term in terms)
+    return any(term.corrected for _, term in terms)
 
 
 def _key(what: str, species: int, where: str) -> str:

@@ -189,7 +189,7 @@ class _Checksums:
             effect, noise = self._collar_effect(kernels, exterior)
             total = total + effect
             for weight, term in kernels:
-                if term.settings["boundary_correction"]:
+                if term.corrected:
                     total = total + weight * correction_effect(self.nodes, term, exterior)
         return math.isclose(stored, self._checksum(total), rel_tol=self.tolerance, abs_tol=noise)
 
@@ -262,7 +262,8 @@ class _Checksums:
         values = nodes.sampled("exterior", exterior.function, product.box, outside)
         values = np.ascontiguousarray(np.where(outside, values - exterior.beyond, 0), float)
         largest = max(self.comm.allgather(np.abs(values).max(initial=0)))
-        noise = 1e-15 * largest * sum(abs(w) * term.diagonal for w, term in terms) * self._checksum(1.0)
+        diagonal = sum(abs(w) * term.stencil.entries([range(1)] * len(margins)).item() for w, term in terms)
+        noise = 1e-15 * largest * diagonal * self._checksum(1.0)
         return product.apply(values), noise
 
 
