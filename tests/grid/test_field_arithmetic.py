@@ -143,7 +143,7 @@ def test_nodes_outside_the_domain_do_not_count():
     grid = box(2, 8, domain=disc)
     u = grid.field(first, 100.0)
     whole, inside = np.asarray(u), disc(*np.ix_(*grid.axes)) < 0
-    assert (whole[~inside] == 100).all()
+    assert (whole[~inside] == 100).all() and (u.shape, u.ndim, u.size) == (whole.shape, whole.ndim, whole.size)
     for function in (np.sum, np.mean, np.max, np.std, np.median, np.average, np.linalg.norm):
         assert function(u) == pytest.approx(function(whole[inside]))
     assert u.sum() / 16 == pytest.approx(u.integral()) and u.var(ddof=1) == pytest.approx(whole[inside].var(ddof=1))

@@ -81,6 +81,16 @@ class Field(FieldBase):
         """That of the grid, and of the gathered array."""
         return self.grid.shape
 
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self.grid.dim
+
+    @property
+    def size(self) -> int:
+        """The number of nodes on all ranks, those outside the domain included."""
+        return math.prod(self.shape)
+
     def gather(self) -> Array:
         """The whole array, indexed [i, j, k], on every rank. Collective."""
         return as_array(self)
