@@ -40,6 +40,8 @@ class Nodes:
         self.inside: Array | None = None
         self.inside_with_halo: Array | None = None
         self.level_set: Callable[..., Any] | None = None
+        # The user's `domain` if it is a function, be it a level set or a mask.
+        self.domain_function: Callable[..., Any] | None = None
         self.domain_digest = 0
         self._plans: dict[Hashable, Any] = {}
 
