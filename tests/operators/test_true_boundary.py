@@ -236,3 +236,17 @@ def test_bad_requests_for_the_correction():
         ValueError, "k must not be negative", tfl.Diffusion, box(2, 8), lambda x, y: 0.5 - y, boundary_correction=True
     )
     refused(ValueError, "exterior value is NaN", made_in_time.__matmul__, tfl.Field(moving, expected, np.inf))
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [lambda x, y: np.hypot(x - 0.004, y) - 0.33, lambda x, y: abs(x - 0.01) - 0.26, lambda x, y: abs(y) - 0.07],
+)
+def test_nodes_midway_between_two_sides_are_corrected_alike_in_a_mirror(domain):
+    def diagonal(level_set):
+        grid = box(2, 20, domain=level_set)
+        return grid.field(corrected(grid).mat().getDiagonal()).gather()
+
+    own = diagonal(domain)
+    assert_close(diagonal(lambda x, y: domain(-x, -y))[::-1, ::-1], own, 1e-9)
+    assert abs(own[9, 9] / corrected(box(2, 20)).entries(range(1), range(1)).item() - 1) > 1e-6

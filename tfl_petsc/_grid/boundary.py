@@ -92,12 +92,34 @@ class Curve:
         halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(box, margins, strict=True))
         values = level_set_at(nodes, nodes.mesh(halo)[::-1]).T
         inside = (values < 0) & ~on_the_boundary(nodes, values, halo)
-        blurred = 1.0 - inside
+        blurred, ones = 1.0 - inside, 1.0
         for axis, margin in enumerate(margins):
-            blurred = ndimage.correlate1d(blurred, np.exp(-0.5 * np.linspace(-4, 4, 2 * margin + 1) ** 2), axis)
+            bell = np.exp(-0.5 * np.linspace(-4, 4, 2 * margin + 1) ** 2)
+            blurred, ones = ndimage.correlate1d(blurred, bell, axis), ones * bell.sum()
         own = box_slices(box, halo)
-        slopes = [np.gradient(blurred, h, axis=axis)[own] for axis, h in enumerate(nodes.spacing)]
-        return inside[own], np.stack(slopes, axis=-1)
+        slopes = np.empty((*blurred[own].shape, len(box)))
+        for axis, h in enumerate(nodes.spacing):
+            change = np.gradient(blurred, axis=axis)[own]
+            slopes[..., axis] = np.where(np.abs(change) > 1e-12 * blurred[own], change / h, 0)
+        # Midway between two sides the blur has no slope.
+        within_reach = (blurred[own] > 0) & (blurred[own] < (1 - 1e-12) * ones)
+        midway = np.nonzero(within_reach & ~slopes.any(axis=-1))
+        slopes[midway] = self._rays_from_midway(values, blurred, np.add(midway, [[part.start] for part in own]))
+        return inside[own], slopes
+
+    def _rays_from_midway(self, values: Array, blurred: Array, index: Array) -> Array:
+        """Up the level set, or where that is flat too, along the axis on which the blur bends the most."""
+        steps = np.eye(len(index), dtype=int)[..., None]
+        (after, before), (above, below) = (
+            [np.array([array[tuple(index + side * step)] for step in steps], float).T for side in (1, -1)]
+            for array in (values, blurred)
+        )
+        with np.errstate(all="ignore"):
+            slopes = np.where(np.abs(after - before) > 1e-6 * np.abs(after), after - before, 0) / self.nodes.spacing
+            slopes = np.nan_to_num(slopes / np.abs(slopes).max(axis=1, keepdims=True))
+        bends = np.abs(above + below - 2 * blurred[tuple(index)][:, None])
+        across = np.argmax(bends >= (1 - 1e-6) * bends.max(axis=1, keepdims=True), axis=1)
+        return np.where(slopes.any(axis=1, keepdims=True), slopes, np.eye(len(index))[across])
 
 
 class Boundary:

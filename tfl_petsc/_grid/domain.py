@@ -52,7 +52,7 @@ def restrict_to_domain(nodes: Nodes, domain: Any) -> None:
         raise ValueError(
             "domain is empty: a level set must be negative, and a mask must be True or 1, at one node at least"
         )
-    nodes.inside = inside
+    nodes.inside, nodes.domain_function = inside, domain if callable(domain) else None
     nodes.inside_with_halo = redistributed(nodes.comm, inside.view(np.uint8), nodes.box, widened(nodes.box)).view(bool)
     nodes.domain_digest = int(nodes.comm.allreduce(int(scrambled_numbers(nodes, inside).sum()))) % 2**63
 

@@ -55,7 +55,7 @@ class Part:
 class NonlocalTerm(Term):
     """A sum of parts, plus a sparse matrix. Parts with the same array of row weights cost one product.
 
-    Checkpoints know the term by `settings` and by the `kernel`, `stencil` and `diagonal` of its first part.
+    Checkpoints know the term by `settings` and by the `kernel` and `stencil` of its first part.
     """
 
     def __init__(
@@ -79,10 +79,6 @@ class NonlocalTerm(Term):
     @property
     def stencil(self) -> Stencil:
         return self.parts[0].convolution.stencil
-
-    @property
-    def diagonal(self) -> float:
-        return self.parts[0].convolution.diagonal
 
 
 class LocalTerm(Term):
