@@ -90,6 +90,12 @@ def map_box(k=1.0, rate=1.0, g=1.0):
     return tfl.ReactionDiffusion(op, lambda u, x, t: rate * (x[1] - NORTH) - u, exterior=exterior)
 
 
+def masked_map_box(rate=1.0):
+    bounds = [(EAST, EAST + 1.2), (NORTH, NORTH + 0.7)]
+    grid = tfl.Grid(bounds, 12, domain=lambda x, y: (x - EAST) + (y - NORTH) < 1.25)
+    return tfl.ReactionDiffusion(laplacian(grid), lambda u, x, t: -rate * u)
+
+
 def masked_system(scale=1.0, rate=1.0, outside=2.0, g=1.0):
     grid = square(domain=lambda x, y: (x < 0.1) | (y < 0.1))
 
@@ -123,6 +129,7 @@ MODELS = [
     corrected_disc,
     short_side,
     map_box,
+    masked_map_box,
     masked_system,
     line,
     cube,

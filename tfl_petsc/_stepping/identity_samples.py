@@ -101,7 +101,7 @@ def _reaction_values(system: System, points: Points, inside: Array, state: Array
     # A species that is zero everywhere gives no hint of its unit.
     absent = (low == 0) & (high == 0)
     high = high + absent
-    size: Array = np.where(-low > high, low, high)
+    size = np.asarray(np.where(-low > high, low, high))
     own_or_unit = own + absent
     trials: dict[str, Callable[[Array], Array]] = {
         "just below the stored state": lambda chance: own_or_unit * (0.99 - 0.02 * chance),

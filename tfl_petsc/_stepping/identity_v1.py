@@ -43,7 +43,7 @@ def nodes_of_file(grid: Record, nodes: Nodes) -> Nodes | None:
     earlier = Nodes(Layout(nodes.comm, cuts), nodes.bounds, grid["spacing"][::-1], None)
     if nodes.inside is None or grid["domain"] == "the whole box":
         return earlier if nodes.inside is None and grid["domain"] == "the whole box" else None
-    # A mask is not known on a spare row. It may have been empty there, or the same as on the last.
+    # An array has no value on a spare row. It may have been empty there, or the same as on the row before.
     halo = widened(earlier.box)
     around = redistributed(nodes.comm, nodes.inside.view(np.uint8), nodes.box, halo).view(bool)
     before = [
@@ -51,14 +51,18 @@ def nodes_of_file(grid: Record, nodes: Nodes) -> Nodes | None:
         for a, n in zip(earlier.box, nodes.layout.shape, strict=True)
     ]
     masks: list[Array | None] = [around[box_slices(earlier.box, halo)], around[np.ix_(*before)]]
-    if (level_set := nodes.level_set) is not None:
-        masks.insert(0, attempted(nodes.comm, lambda: evaluated("domain", level_set, earlier.mesh()).T < 0))
+    if (function := nodes.domain_function) is not None:
+
+        def marked() -> Array:
+            values = evaluated("domain", function, earlier.mesh()).T
+            return values if values.dtype == bool else values < 0
+
+        masks.insert(0, attempted(nodes.comm, marked))
     for mask in masks:
         if mask is not None and grid["domain"] == f"checksum {_digest(earlier, mask)}":
-            earlier.inside, earlier.level_set = np.ascontiguousarray(mask), level_set
-            earlier.inside_with_halo = redistributed(nodes.comm, earlier.inside.view(np.uint8), earlier.box, halo).view(
-                bool
-            )
+            earlier.inside, earlier.level_set = np.ascontiguousarray(mask), nodes.level_set
+            flags = earlier.inside.view(np.uint8)
+            earlier.inside_with_halo = redistributed(nodes.comm, flags, earlier.box, halo).view(bool)
             return earlier
     return None
 
