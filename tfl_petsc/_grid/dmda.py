@@ -3,34 +3,37 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 
+from .._support.garbage import release_within, remember_communicator
 from .._support.petsc import PETSc, as_communicator
 from .._transforms.layout import Layout
 
 
-def create_dmda(layout: Layout) -> Any:
-    """None if some rank would own no node, which a DMDA does not allow."""
+def create_dmda(layout: Layout) -> PETSc.DMDA | None:
+    """Collective. None if some rank would own no node, which a DMDA does not allow."""
+    release_within(layout.comm)
     if any(parts > length for parts, length in zip(layout.parts, layout.shape, strict=True)):
         return None
-    return PETSc.DMDA().create(
+    da = PETSc.DMDA().create(
         sizes=layout.shape[::-1],
         proc_sizes=layout.parts[::-1],
-        ownership_ranges=[np.diff(cuts).tolist() for cuts in layout.cuts[::-1]],
-        stencil_type=PETSc.DMDA.StencilType.STAR,
+        ownership_ranges=[np.diff(cuts).tolist() for cuts in layout.cuts[::-1]],  # type: ignore[arg-type]
+        stencil_type=PETSc.DMDA.StencilType.STAR,  # type: ignore[arg-type]
         stencil_width=1,
-        comm=layout.comm,
+        comm=layout.comm,  # type: ignore[arg-type]
     )
+    remember_communicator(da)
+    return da
 
 
-def layout_of(da: Any) -> Layout:
+def layout_of(da: PETSc.DMDA) -> Layout:
     cuts = [(0, *itertools.accumulate(map(int, counts))) for counts in da.getOwnershipRanges()]
     return Layout(as_communicator(da.getComm()), tuple(cuts[::-1]))
 
 
-def checked_layout_of(da: Any) -> Layout:
+def checked_layout_of(da: object) -> Layout:
     if not isinstance(da, PETSc.DMDA):
         raise TypeError(f"da must be a PETSc.DMDA, got {type(da).__name__}")
     if set(da.getBoundaryType()) & {PETSc.DM.BoundaryType.PERIODIC, PETSc.DM.BoundaryType.TWIST}:
@@ -42,10 +45,13 @@ def checked_layout_of(da: Any) -> Layout:
             f"da has {da.getDof()} values at each node: use da.duplicate(dof=1), and a MATNEST for systems"
         )
     da.setUp()
-    return layout_of(da)
+    layout = layout_of(da)
+    release_within(layout.comm)
+    remember_communicator(da)
+    return layout
 
 
-def require_partition(name: str, vec_or_mat: Any, layout: Layout) -> None:
+def require_partition(name: str, vec_or_mat: PETSc.Vec | PETSc.Mat, layout: Layout) -> None:
     """Equal sizes are not enough: two process grids can number the same nodes differently."""
     # Not getDM(), which in older releases of petsc4py loses its type and a reference.
     dm = vec_or_mat.query("__PETSc_dm")

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -12,8 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._arrays import Array
 from .._grid.grid import Grid
 from .._grid.nodes import nodes_of
-
-VecMap = Callable[[Any, Any], None]
+from .matrix import VecMap
 
 
 def linear_operator(grid: Grid, action: VecMap, transpose: VecMap) -> LinearOperator:

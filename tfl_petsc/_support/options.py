@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,14 @@ def _flattened(parameters: Parameters, prefix: str = "") -> Iterator[tuple[str, 
             yield from _flattened(value, name.rstrip("_") + "_")
         else:
             yield name, value
+
+
+def users_stack_level() -> int:
+    """The `stacklevel` at which the caller's warning names the first line outside this package."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 class SolverOptions:
@@ -61,7 +70,7 @@ class SolverOptions:
             if error.__cause__ is not None:
                 # Raised in a Python callback, which says more than PETSc's wrapping of it.
                 raise error.__cause__ from None
-            if error.ierr != UNKNOWN_TYPE:
+            if error.ierr != UNKNOWN_TYPE:  # type: ignore[attr-defined]
                 raise
             given = {
                 name: value
@@ -86,5 +95,5 @@ class SolverOptions:
             warnings.warn(
                 f"PETSc did not use these solver_parameters: {', '.join(names)}. "
                 "Each is misspelt, or does not apply to this solver.",
-                stacklevel=3,
+                stacklevel=users_stack_level(),
             )

@@ -7,6 +7,7 @@ import ctypes
 import gc
 import sys
 import warnings
+from typing import cast
 
 import numpy as np
 import petsc4py
@@ -27,7 +28,9 @@ from .command_line import accept_program_flags  # noqa: E402
 
 # PETSc frees its copy of a communicator with the last object on it. The collector may get there on one
 # rank only, and the next clean-up, at exit if not before, would then hang. So one reference is never dropped.
-ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
+_world = PETSc.COMM_WORLD.duplicate()
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(_world))
+WORLD_COPY = _world.tompi4py()
 
 accept_program_flags()
 
@@ -66,10 +69,25 @@ def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
     return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
+def queues_garbage(comm: MPI.Comm) -> bool:
+    """In parallel, or in an older release, petsc4py only queues the objects that Python drops."""
+    return comm.size > 1 or IS_OLDER_RELEASE
+
+
+# Python contexts whose PETSc object has gone: see `garbage.outlive`.
+orphans: list[object] = []
+
+
 def release_dropped(comm: MPI.Comm) -> None:
-    """Collective. In parallel, or in an older release, petsc4py only queues the objects that Python drops."""
-    if comm.size > 1 or IS_OLDER_RELEASE:
-        PETSc.garbage_cleanup(comm)
+    """Collective. Destroys what every rank has dropped on this communicator."""
+    if queues_garbage(comm):
+        PETSc.garbage_cleanup(comm)  # type: ignore[arg-type]
+        orphans.clear()
+
+
+def norm_of(item: PETSc.Vec | PETSc.Mat, kind: int | None = None) -> float:
+    """Collective. petsc4py's own is typed as perhaps a pair."""
+    return cast(float, item.norm(kind))  # type: ignore[arg-type]
 
 
 def reason_name(reasons: type, code: int) -> str:

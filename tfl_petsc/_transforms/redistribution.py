@@ -37,8 +37,8 @@ class _Messages:
         # Freeing a datatype is local, so it is safe whenever the collector runs.
         weakref.finalize(self, _free, created)
 
-    def of(self, array: Array) -> list[Any]:
-        return [array, (self.counts, [0] * len(self.counts)), self.types]
+    def of(self, array: Array) -> tuple[Array, tuple[list[int], list[int]], list[MPI.Datatype]]:
+        return array, (self.counts, [0] * len(self.counts)), self.types
 
 
 class Redistribution:

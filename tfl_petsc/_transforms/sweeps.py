@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Sweep:
 
         self._run(work)
 
-    def _run(self, work: Any) -> None:
+    def _run(self, work: Callable[[Lines, Tiles], None]) -> None:
         share_out(work, self.workers, self.tiles)
         for lines in self.workers:
             for fft in lines.ffts:
