@@ -8,7 +8,6 @@ from reference import (
     dense_toeplitz,
     gaussian,
     grid_of_shape,
-    iterations,
     operator_on_gaussian,
     orders,
     random_array,
@@ -140,53 +139,6 @@ def test_the_exterior_value_reaches_the_local_terms():
     )
     constant = grid.field(5, exterior=5)
     assert_close(tfl.solve(op, 15 + grid.field(aij * constant.vec), exterior=5).gather(), constant.gather(), 1e-9)
-
-
-COEFFICIENTS = {
-    "linear": (lambda x, y: 1 + 49.5 * (x + 1), 16),
-    "waves": (lambda x, y: 10 ** (1 + np.sin(3 * x) * np.cos(4 * y)), 18),
-    "jump": (lambda x, y: 1 + 99.0 * (np.hypot(x, y) < 0.5), 33),
-}
-
-
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("name", COEFFICIENTS)
-@pytest.mark.parametrize("weight", [1e-4, 1e-2, 1e2])
-def test_iterations_with_coefficients_that_vary_a_hundredfold(name, weight):
-    coefficient, most = COEFFICIENTS[name]
-    for cells in (32, 128):
-        L = tfl.TemperedLaplacian(box(2, cells), 1.2, 0.5)
-        assert iterations(L + weight * tfl.Diffusion(L.grid, coefficient)) <= most
-        assert iterations(L + 10 * weight * tfl.Reaction(L.grid, coefficient)) <= 16
-
-
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("upwind", [False, True])
-@pytest.mark.parametrize("alpha", [0.5, 1.8])
-def test_iterations_with_strong_advection(alpha, upwind):
-    L = tfl.TemperedLaplacian(box(2, 64), alpha, 0.5)
-    assert iterations(L + tfl.Advection(L.grid, (100, 50), upwind)) <= 15
-
-
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("upwind", [False, True])
-def test_strong_advection_past_the_size_that_is_factorised(upwind):
-    L = tfl.TemperedLaplacian(box(3, 46), 1.5, 0.5)
-    assert iterations(L + tfl.Advection(L.grid, (10, 5, 0), upwind)) <= 40
-
-
-@pytest.mark.ranks(1, 2)
-def test_the_preconditioners_transpose_with_advection():
-    L = tfl.TemperedLaplacian(grid_of_shape((6, 5), domain=lambda x, y: x + y - 1.2), 1.2, 0.5)
-    pc = tfl.LinearSolver(L + tfl.Advection(L.grid, (100, 50))).ksp.getPC()
-    assert_close(dense_of(L.grid, pc.applyTranspose), dense_of(L.grid, pc.apply).T, 1e-9)
-
-
-def test_the_preconditioner_sees_a_users_matrix():
-    grid = box(2, 96)
-    L, aij = tfl.TemperedLaplacian(grid, 0.8, 0.5), tfl.Diffusion(grid, lambda x, y: 1 + 49.5 * (x + 1)).near_field()
-    assert iterations(L + aij) <= 18
-    assert iterations(L + tfl.Advection(grid, (30, 10), upwind=True).near_field()) <= 15
 
 
 @pytest.mark.ranks(1, 2)

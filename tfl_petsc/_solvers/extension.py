@@ -25,6 +25,7 @@ class Extension:
     ) -> None:
         self.levels = levels
         self.known = [outside.astype(float)]
+        self.inside = 1 - self.known[0]
         self.averaging: list[Array] = []
         self.unknown: list[Array] = []
         for level, gain, reach in zip(levels, gains, reaches, strict=True):
@@ -33,20 +34,30 @@ class Extension:
             self.unknown.append(reach * (1 - self.known[-1]))
             self.known.append(np.minimum(1, gain * weight / 2**outside.ndim))
 
-    def apply(self, values: Array, depth: int = 0) -> Array:
-        result = self.known[depth] * values
-        if depth < len(self.levels):
-            level = self.levels[depth]
-            filled = level.prolong(self.apply(self.averaging[depth] * level.restrict(result), depth + 1))
-            filled *= self.unknown[depth]
-            result += filled
-        return result
+    def confine(self, values: Array) -> None:
+        """values = (I - E) values, in place."""
+        inwards = self._inwards(self.known[0] * values, 0)
+        values *= self.inside
+        values -= inwards
 
-    def apply_transpose(self, values: Array, depth: int = 0) -> Array:
+    def confine_transpose(self, values: Array) -> Array:
+        """(I - E)^T values. The outside values are not added and subtracted again: a penalty makes them huge."""
+        return self.inside * values - self.known[0] * self._outwards(values, 0)
+
+    def _inwards(self, known_values: Array, depth: int) -> Array | float:
         if depth == len(self.levels):
-            return self.known[depth] * values
+            return 0.0
         level = self.levels[depth]
-        coarse = self.apply_transpose(level.restrict(self.unknown[depth] * values), depth + 1)
-        result = level.prolong(self.averaging[depth] * coarse) + values
-        result *= self.known[depth]
-        return result
+        coarse = self.known[depth + 1] * self.averaging[depth] * level.restrict(known_values)
+        filled = level.prolong(coarse + self._inwards(coarse, depth + 1))
+        filled *= self.unknown[depth]
+        return filled
+
+    def _outwards(self, values: Array, depth: int) -> Array | float:
+        """The transpose of `_inwards`."""
+        if depth == len(self.levels):
+            return 0.0
+        level = self.levels[depth]
+        coarse = level.restrict(self.unknown[depth] * values)
+        coarse = coarse + self._outwards(coarse, depth + 1)
+        return level.prolong(self.known[depth + 1] * self.averaging[depth] * coarse)

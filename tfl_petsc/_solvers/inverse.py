@@ -52,9 +52,8 @@ class FastInverse:
         self.transform = transform_for(self.nodes, algebra, np.float32 if single else np.float64)
         self.symbols = symbols_of(assembly, algebra, self.transform)
         typical = summary.typical(self.symbols)
-        if advection_is_strong(summary, self.symbols, typical) or diffusivity_jumps(summary, typical):
-            transform = transform_for(self.nodes, algebra, np.float64)
-            self.surrogate = SparseSurrogate(summary, self.symbols, typical, transform, f"{prefix}pc_local_")
+        if advection_is_strong(summary, self.symbols) or diffusivity_jumps(summary, typical[1]):
+            self.surrogate = SparseSurrogate(summary, self.symbols, f"{prefix}pc_local_")
             self.jacobi = None if summary.free is None else self.jacobi * ~summary.free
             return
         self._set_up_spectrum(algebra, typical)
@@ -88,7 +87,7 @@ class FastInverse:
             self.parts = [(self.transform.factor(inverse), None)]
 
     def _make_definite(self, eigenvalues: Array, shift: float) -> tuple[float, float]:
-        """Magnitudes, kept away from zero: a mode near resonance is not where the summary puts it."""
+        """Magnitudes, kept away from zero: a mode near resonance is not where the transform puts it."""
         unshifted = self.summary.extremes(np.abs(eigenvalues - shift))
         floor = max(0.1 * unshifted[0], 0.02 * abs(shift), 1e-14 * unshifted[1]) or 1.0
         np.maximum(np.abs(eigenvalues), floor, out=eigenvalues)
@@ -113,8 +112,8 @@ class FastInverse:
         if self.surrogate:
             self.surrogate.apply(source, target, transpose)
         elif self.extension:
-            self._apply_on_the_box(source - self.extension.apply_transpose(source), target)
-            target -= self.extension.apply(target)
+            self._apply_on_the_box(self.extension.confine_transpose(source), target)
+            self.extension.confine(target)
         else:
             self._apply_on_the_box(source, target)
         if self.jacobi is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from .._support.checks import instance
 from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
 from .._support.options import Parameters, SolverOptions
-from .._support.petsc import PETSc, reason_name
+from .._support.petsc import PETSc, norm_of, reason_name
 from .defaults import needs_entries, set_default_solver
+from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
+from .stopping import RowWeights, row_sizes, stop_on_every_row
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
@@ -26,7 +28,8 @@ class LinearSolver:
     """Solves `op u = f` for many right-hand sides, set up once. Collective.
 
     The default is CG where the operator is certainly symmetric and positive, and FGMRES otherwise,
-    with `SinePC`, to a relative residual of 1e-10. A PC that needs entries gets `op.near_field()`.
+    with `SinePC`, to a relative residual of 1e-10. Where rows differ much in size, the residual must
+    also fall that far with the rows brought to a like size. A PC that needs entries gets `op.near_field()`.
 
     Args:
         op: the operator.
@@ -52,11 +55,15 @@ class LinearSolver:
         self._assembly = assembly_of(op)
         self._exterior_effect = self._assembly.exterior_effect(self._exterior)
         self._mat = op.mat()
-        self.ksp = PETSc.KSP().create(self._grid.comm)
+        self.ksp = PETSc.KSP().create(self._grid.comm)  # type: ignore[arg-type]
         self.ksp.setOptionsPrefix(options.prefix)
         self.ksp.setOperators(self._mat, op.near_field() if needs_entries(options) else None)
         self.ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
         set_default_solver(self.ksp, options, self._assembly.semidefinite)
+        rows = RowWeights(self._grid.comm, row_sizes(self._assembly))
+        self._uneven_rows = rows if rows.uneven else None
+        if rows.uneven:
+            stop_on_every_row(self.ksp, options, lambda: rows)
         with options.inserted():
             self.ksp.setFromOptions()
             self.ksp.setUp()
@@ -75,34 +82,48 @@ class LinearSolver:
             self.ksp.solve(rhs, solution.vec)
         self._options.warn_of_unread()
         self._require_convergence(rhs, solution.vec)
+        warn_of_oscillation(self._assembly, nodes.read(solution.vec))
         solution.exterior = self._exterior
         solution.vec.shift(far_value(self._exterior))
         return filled_outside(solution)
 
-    def _require_convergence(self, rhs: Any, solution: Any) -> None:
+    def _require_convergence(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason
-        reason, size = ksp.getConvergedReason(), rhs.norm()
+        reason, size = cast(int, ksp.getConvergedReason()), norm_of(rhs)
         problem = reason_name(reasons, reason) if reason < 0 else None
-        residual = ksp.getResidualNorm()
-        if size == 0 and rhs.norm(PETSc.NormType.INFINITY) > 0:
+        relative = ksp.getResidualNorm() / (size or 1)
+        if size == 0 and norm_of(rhs, PETSc.NormType.INFINITY) > 0:
             problem = "underflow: rescale f"
-        elif problem or reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
+        elif problem or self._uneven_rows or reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
             # A method may report success without having looked at the residual, or from a drifted estimate.
-            difference = rhs.duplicate()
-            self._mat.mult(solution, difference)
-            difference.axpy(-1, rhs)
-            residual = difference.norm()
-            rtol, atol, _, _ = ksp.getTolerances()
-            rounding = 1e-14 * self._assembly.spectral_bound * solution.norm()
-            slack = 1e4 if ksp.getNormType() in (PETSc.KSP.NormType.PRECONDITIONED, PETSc.KSP.NormType.NATURAL) else 10
-            if not residual <= min(slack * max(rtol * size, atol) + rounding, max(size / 2, atol)):
+            relative, acceptable = self._true_residual(rhs, solution)
+            if not acceptable:
                 problem = problem or "a true residual far above the tolerance"
         if problem:
+            advice = "Raise ksp_max_it, or choose another ksp_type or pc_type; -ksp_monitor shows the progress."
+            if exposed_nodes(self._assembly) is not None:
+                advice += f" The cells are too large for central differences of this advection. {REMEDY}"
             raise ConvergenceError(
                 f"the linear solve did not converge: KSP {ksp.getType()} stopped with {problem} after "
-                f"{ksp.getIterationNumber()} iterations, at a relative residual of {residual / (size or 1):.2e}. "
-                "Raise ksp_max_it, or choose another ksp_type or pc_type; -ksp_monitor shows the progress."
+                f"{ksp.getIterationNumber()} iterations, at a relative residual of {relative:.2e}. {advice}"
             )
+
+    def _true_residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
+        """Its relative size, and whether the tolerance and rounding explain it."""
+        difference = rhs.duplicate()
+        self._mat.mult(solution, difference)
+        difference.axpy(-1, rhs)
+        rtol, atol, _, _ = self.ksp.getTolerances()
+        indirect = self.ksp.getNormType() in (PETSc.KSP.NormType.PRECONDITIONED, PETSc.KSP.NormType.NATURAL)
+        slack = 1e4 if indirect else 10
+        measures = [(norm_of(difference), norm_of(rhs), 1e-14 * self._assembly.spectral_bound * norm_of(solution))]
+        if rows := self._uneven_rows:
+            measures.append((rows.norm(difference.array_r), rows.norm(rhs.array_r), slack * rows.rounding(solution)))
+        acceptable = all(
+            residual <= min(slack * max(rtol * size, atol) + rounding, max(size / 2, atol))
+            for residual, size, rounding in measures
+        )
+        return max(residual / (size or 1) for residual, size, _ in measures), acceptable
 
 
 def solve(

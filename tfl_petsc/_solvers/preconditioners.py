@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._arrays import Array
 from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context
 from .._operators.operator import Operator, assembly_of
 from .._operators.scipy_adapter import linear_operator
 from .._support.checks import instance
-from .._support.petsc import PETSc
+from .._support.garbage import outlive
+from .._support.petsc import PETSc, norm_of
 from .inverse import FastInverse
 
 APPLY_EVENT = PETSc.Log.Event("TFLPCApply")
@@ -28,16 +29,21 @@ def _choice(name: str, value: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _option(pc: Any, name: str, default: str, choices: tuple[str, ...]) -> str:
+def _option(pc: PETSc.PC, name: str, default: str, choices: tuple[str, ...]) -> str:
     full_name = (pc.getOptionsPrefix() or "") + name
     return _choice(f"-{full_name}", PETSc.Options().getString(full_name, default), choices)
 
 
-def _find_operator(pc: Any, name: str) -> tuple[Any, Any]:
+def _floored(scaling: Array) -> Array:
+    return np.copysign(np.maximum(np.abs(scaling), SMALLEST_SCALING), scaling)
+
+
+def _find_operator(pc: PETSc.PC, name: str) -> tuple[PETSc.Mat, OperatorMatrix | SubMatrix | BlockMatrix]:
     operator, preferred = pc.getOperators()
     for mat in (preferred, operator):
-        if isinstance(python_context(mat), OperatorMatrix | SubMatrix | BlockMatrix):
-            return mat, python_context(mat)
+        context = python_context(mat)
+        if isinstance(context, OperatorMatrix | SubMatrix | BlockMatrix):
+            return mat, context
     raise TypeError(f"{name} needs a matrix from Operator.mat(), got one of type {preferred.getType()!r}")
 
 
@@ -47,7 +53,7 @@ class FastPC:
     def __init__(self, algebra: str, single: bool) -> None:
         self._algebra, self._single = algebra, single
         self._inverses: list[FastInverse] = []
-        self._sides: list[Any] = [None, None]
+        self._sides: list[Array | None] = [None, None]
         self._part: SubMatrix | None = None
 
     def to_scipy(self, operator: Operator) -> LinearOperator:
@@ -55,14 +61,15 @@ class FastPC:
         assembly = assembly_of(instance("operator", operator, Operator))
         inverse = FastInverse(assembly, self._algebra, 1.0, 0.0)
 
-        def action(x: Any, y: Any, transpose: bool = False) -> None:
+        def action(x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
             inverse.apply(assembly.nodes.read(x), assembly.nodes.write(y), transpose=transpose)
 
         return linear_operator(operator.grid, action, partial(action, transpose=True))
 
-    def setUp(self, pc: Any) -> None:
+    def setUp(self, pc: PETSc.PC) -> None:
         """Find the operator in the Pmat, or else in the Amat, and follow its scale, shift and diagonal."""
         mat, context = _find_operator(pc, type(self).__name__)
+        outlive(pc, self)
         invert = partial(FastInverse, algebra=self._algebra, single=self._single, prefix=pc.getOptionsPrefix() or "")
         self._part, self._sides, selected = None, [None, None], None
         with SETUP_EVENT:
@@ -73,11 +80,11 @@ class FastPC:
                 context.require_principal(type(self).__name__)
                 self._part, selected, context = context, context.selected(mat), context.parent
             shape = context.base.nodes.local_shape
-            added = context.added.reshape(shape) if np.ndim(context.added) else context.added
+            added = np.reshape(context.added, shape) if np.ndim(context.added) else context.added
             for index, side in enumerate((context.left, context.right)):
                 if side is not None:
-                    self._sides[index] = np.copysign(np.maximum(np.abs(side), SMALLEST_SCALING), side).reshape(shape)
-                    added = added / self._sides[index]
+                    self._sides[index] = floored = _floored(side).reshape(shape)
+                    added = added / floored
             self._inverses = [invert(context.base, weight=context.weight, added=added, selected=selected)]
 
     def _set_up_blocks(self, context: BlockMatrix, invert: Callable[..., FastInverse]) -> None:
@@ -89,20 +96,20 @@ class FastPC:
                 kept = invert(assembly, weight=1.0, added=added)
             self._inverses.append(kept)
 
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = the approximate inverse, times x."""
         self._apply(x, y, transpose=False)
 
-    def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = the transpose of the approximate inverse, times x."""
         self._apply(x, y, transpose=True)
 
-    def _apply(self, x: Any, y: Any, transpose: bool) -> None:
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         before, after = reversed(self._sides) if transpose else self._sides
 
-        def on_whole_vectors(x: Any, y: Any) -> None:
+        def on_whole_vectors(x: PETSc.Vec, y: PETSc.Vec) -> None:
             shape = (len(self._inverses), *self._inverses[0].nodes.local_shape)
-            norm = x.norm() if any(inverse.single for inverse in self._inverses) else 1.0
+            norm = norm_of(x) if any(inverse.single for inverse in self._inverses) else 1.0
             for inverse, source, target in zip(
                 self._inverses, x.array_r.reshape(shape), y.array.reshape(shape), strict=True
             ):
@@ -116,13 +123,15 @@ class FastPC:
             else:
                 self._part.through(on_whole_vectors, x, y)
 
-    def view(self, pc: Any, viewer: Any) -> None:
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner, for -ksp_view."""
         for inverse in self._inverses if viewer.getType() == PETSc.Viewer.Type.ASCII else []:
+            if inverse.surrogate:
+                viewer.printfASCII(f"  sparse surrogate, {len(inverse.surrogate.solvers)} stand-in(s); the first:\n")
+                inverse.surrogate.solvers[0].view(viewer)
+                continue
             precision = "single" if inverse.single else "double"
             viewer.printfASCII(f"  {self._algebra} algebra, {len(inverse.parts)} band(s), {precision} precision\n")
-            if inverse.surrogate:
-                inverse.surrogate.pc.view(viewer)
 
 
 class SinePC(FastPC):
@@ -136,7 +145,7 @@ class SinePC(FastPC):
     def __init__(self, precision: str = "double") -> None:
         super().__init__("sine", _choice("precision", precision, ("double", "single")) == "single")
 
-    def setFromOptions(self, pc: Any) -> None:
+    def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the options above, under the PC's prefix."""
         self._single = (
             _option(pc, "pc_sine_precision", "single" if self._single else "double", ("double", "single")) == "single"
@@ -153,6 +162,6 @@ class CirculantPC(FastPC):
     def __init__(self, kind: str = "strang") -> None:
         super().__init__(_choice("kind", kind, ("strang", "chan")), single=False)
 
-    def setFromOptions(self, pc: Any) -> None:
+    def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the options above, under the PC's prefix."""
         self._algebra = _option(pc, "pc_circulant_kind", self._algebra, ("strang", "chan"))

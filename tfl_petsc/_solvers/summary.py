@@ -33,8 +33,10 @@ class OperatorSummary:
         self.sign = -1.0 if self.mean(2 * stiffness + rate) < 0 else 1.0
         self.weight, self.added = self.sign * weight, self.sign * added
         self.diffusivity, self.rate = self.sign * diffusivity, self.sign * rate
-        self.speed = abs(weight) * math.sqrt(self.mean(sum(part**2 for part in coefficients.velocity.values())))
-        self._hold_nodes(np.abs(stiffness) + self.speed / min(self.nodes.spacing), selected)
+        self.velocity = [weight * part for part in coefficients.velocity.values()]
+        self.speed = math.sqrt(self.mean(sum(part**2 for part in self.velocity)))
+        self.stiffness = np.abs(stiffness) + self.speed / min(self.nodes.spacing)
+        self._hold_nodes(self.stiffness, selected)
 
     def _hold_nodes(self, stiffness: Array, selected: Array | None) -> None:
         free = np.asarray(True)
@@ -63,6 +65,20 @@ class OperatorSummary:
         both = np.array([-np.min(values, initial=np.inf), np.max(values, initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
         return -float(both[0]), float(both[1])
+
+    def free_extremes(self, values: Array | float) -> tuple[float, float]:
+        if not np.ndim(values):
+            return float(values), float(values)
+        return self.extremes(values if self.free is None else np.asarray(values)[self.free])
+
+    @cached_property
+    def top_speed(self) -> float:
+        return math.sqrt(self.free_extremes(sum(part**2 for part in self.velocity))[1])
+
+    @cached_property
+    def drift(self) -> float:
+        """The speed that the flow has at every node, in one direction along some axis."""
+        return max([0.0, *(max(least, -most) for least, most in map(self.free_extremes, self.velocity))])
 
     @cached_property
     def varies(self) -> bool:

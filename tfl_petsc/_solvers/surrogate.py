@@ -1,7 +1,7 @@
 """Local terms that no transform approximates: strong advection, and diffusivities that jump.
 
-A sparse solver takes the local terms as they are, with the nonlocal part replaced by a diffusion and
-a reaction that match it where the two parts meet. A filter then corrects the other wavenumbers.
+Sparse solvers take the local terms as they are, each with one stand-in for the nonlocal part, and
+their results are added up.
 """
 
 from __future__ import annotations
@@ -12,42 +12,55 @@ from .._arrays import Array
 from .._grid.nodes import widened
 from .._operators.sparse import add_to, assemble, diagonal_matrix, shifted, unit_offset
 from .._support.petsc import PETSc
-from .._transforms.diagonalisation import Diagonalisation
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
+from .oscillation import exposed_nodes
+from .sparse_solver import Method, method_for, sparse_solver
+from .stand_ins import StandIn, fitted_stand_ins
 from .summary import OperatorSummary
 from .symbols import Symbols
 
-# Advection is strong if at some wavenumber it is this many times the rest.
-STRONG_ADVECTION = 2.5
-# A diffusivity jumps if the operator's diagonal changes by this factor between neighbours.
+# Advection is strong if it is this many times the rest: on the longest waves, and on those much shorter.
+STRONG_ON_LONG_WAVES = 2.5
+STRONG_ON_SHORT_WAVES = 0.9
+MUCH_SHORTER = 4.0
+# A diffusivity jumps if the operator's diagonal changes by these factors: between neighbours, or over the grid.
 JUMP = 2.0
-# By dimension, the most unknowns on a rank that are factorised exactly.
-LARGEST_EXACT = {1: 1e7, 2: 1.1e6, 3: 4e4}
-OVERLAP = 8
-MUMPS_PIVOT_THRESHOLD_INDEX = 1
+CONTRAST = 300.0
+SAMPLED_WAVENUMBERS = 24
 
 
-def _wavenumbers(symbols: Symbols) -> Array:
-    return np.geomspace(symbols.lowest_wavenumber, symbols.highest_wavenumber, 48)
+def _spectrum(summary: OperatorSummary, symbols: Symbols) -> tuple[Array, Array, Array]:
+    """Wavenumbers, the nonlocal part at them, and the least that diffusion and reaction add to it anywhere."""
+    wavenumbers = np.geomspace(symbols.lowest_wavenumber, symbols.highest_wavenumber, SAMPLED_WAVENUMBERS)
+    diffusivity, rate = (max(summary.free_extremes(part)[0], 0) for part in (summary.diffusivity, summary.rate))
+    return wavenumbers, abs(summary.weight) * symbols.nonlocal_at(wavenumbers), diffusivity * wavenumbers**2 + rate
 
 
-def _advection_ratios(summary: OperatorSummary, symbols: Symbols, typical: tuple[float, float]) -> Array:
-    wavenumbers = _wavenumbers(symbols)
-    rest = abs(summary.weight) * symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2 + abs(typical[1])
-    return summary.speed * wavenumbers / np.maximum(rest, 1e-30 * summary.speed)
+def _advection_ratios(summary: OperatorSummary, symbols: Symbols) -> tuple[Array, Array]:
+    """Wavenumbers, and at each the most that advection can be of the rest."""
+    wavenumbers, nonlocal_part, local_part = _spectrum(summary, symbols)
+    advection = summary.top_speed * wavenumbers
+    return wavenumbers, advection / np.maximum(nonlocal_part + local_part, 1e-30 * advection + 1e-300)
 
 
-def advection_is_strong(summary: OperatorSummary, symbols: Symbols, typical: tuple[float, float]) -> bool:
-    return bool(summary.speed and _advection_ratios(summary, symbols, typical).max() > STRONG_ADVECTION)
+def advection_is_strong(summary: OperatorSummary, symbols: Symbols) -> bool:
+    if not summary.speed:
+        return False
+    wavenumbers, ratios = _advection_ratios(summary, symbols)
+    long = wavenumbers < MUCH_SHORTER * wavenumbers[0]
+    return bool((ratios > np.where(long, STRONG_ON_LONG_WAVES, STRONG_ON_SHORT_WAVES)).any())
 
 
-def diffusivity_jumps(summary: OperatorSummary, typical: tuple[float, float]) -> bool:
+def diffusivity_jumps(summary: OperatorSummary, typical_rate: float) -> bool:
     nodes = summary.nodes
-    if not np.ndim(summary.diffusivity) or summary.speed or summary.weight < 0 or summary.extremes(summary.rate)[0] < 0:
+    if not np.ndim(summary.diffusivity) or summary.free_extremes(summary.diffusivity)[0] < 0:
         return False
     diagonal = np.asarray(summary.diffusivity) * sum(2 / h**2 for h in nodes.spacing)
-    diagonal += summary.weight * summary.assembly.toeplitz_diagonal + typical[1]
+    diagonal += abs(summary.weight * summary.assembly.toeplitz_diagonal) + abs(typical_rate)
+    least, most = summary.free_extremes(diagonal)
+    if most > CONTRAST * least:
+        return True
     halo = widened(nodes.box)
     around, excess = redistributed(nodes.comm, diagonal, nodes.box, halo), np.zeros(nodes.local_shape, bool)
     for axis in range(len(halo)):
@@ -58,55 +71,51 @@ def diffusivity_jumps(summary: OperatorSummary, typical: tuple[float, float]) ->
 
 
 class SparseSurrogate:
-    """Collective. `prefix` is that of the options of the sparse solver, a PETSc PC."""
+    """Collective. `prefix` is that of the options of the sparse solvers, which are PETSc PCs."""
 
-    def __init__(
-        self,
-        summary: OperatorSummary,
-        symbols: Symbols,
-        typical: tuple[float, float],
-        transform: Diagonalisation,
-        prefix: str,
-    ) -> None:
-        self.summary, self.transform, nodes = summary, transform, summary.nodes
+    def __init__(self, summary: OperatorSummary, symbols: Symbols, prefix: str) -> None:
+        self.summary, nodes = summary, summary.nodes
         self.symmetric = not summary.speed
-        exact = nodes.sizes[1] / nodes.comm.size <= LARGEST_EXACT[len(nodes.box)]
-        diffusivity, rate = self._stand_in(symbols, typical)
-        if not exact:
-            # An incomplete factorisation of central differences is unstable without it.
-            diffusivity = max(diffusivity, summary.speed * min(nodes.spacing) / 4 - typical[0])
-        laplacian = symbols.laplacian()
-        local = abs(typical[0]) * laplacian + abs(typical[1]) + summary.speed * np.sqrt(laplacian) / 2
-        ratio = (diffusivity * laplacian + rate + local) / (np.abs(summary.weight * symbols.nonlocal_part) + local)
-        self.filter = transform.factor(np.sqrt(ratio) if self.symmetric else ratio)
-        self.pc = PETSc.PC().create(nodes.comm)
-        self.pc.setOptionsPrefix(prefix)
-        self.pc.setOperators(self._matrix(diffusivity, rate))
-        self._choose_solver(exact)
+        self.stand_ins = self._stand_ins(symbols)
+        advection = float(_advection_ratios(summary, symbols)[1].max())
+        method = method_for(nodes, advection, exposed_nodes(summary.assembly) is not None)
+        # PETSc's thresholds for pivots are absolute, so the matrices are given entries of about 1.
+        self.unit = summary.mean(summary.stiffness + np.abs(summary.rate)) or 1.0
+        # One exact solver can follow the modes that a negative rate turns over. Others would break down.
+        definite = method is not Method.LU or len(self.stand_ins) > 1
+        self.solvers = [
+            sparse_solver(self._matrix(stand_in, definite), method, self.symmetric, prefix)
+            for stand_in in self.stand_ins
+        ]
         self.source, self.target = nodes.new_vec(), nodes.new_vec()
 
-    def _stand_in(self, symbols: Symbols, typical: tuple[float, float]) -> tuple[float, float]:
-        summary, wavenumbers = self.summary, _wavenumbers(symbols)
-        sizes = abs(summary.weight) * symbols.nonlocal_at(wavenumbers)
-        if self.symmetric:
-            lowest = summary.extremes(
-                np.where(summary.free, summary.diffusivity, np.inf) if summary.free is not None else summary.diffusivity
-            )[0]
-            meeting = np.flatnonzero(np.append(True, sizes[1:] > lowest * wavenumbers[1:] ** 2))[-1]
-            return sizes[meeting] / wavenumbers[meeting] ** 2 / 2, sizes[meeting] / 2
-        meeting = np.flatnonzero(_advection_ratios(summary, symbols, typical) > 1)[-1]
-        return sizes[meeting] / wavenumbers[meeting] ** 2, sizes[0]
+    def _stand_ins(self, symbols: Symbols) -> list[StandIn]:
+        summary = self.summary
+        if not (summary.weight and summary.assembly.nonlocal_terms):
+            return [StandIn(1.0, 0.0, 0.0)]
+        wavenumbers, symbol, least_local = _spectrum(summary, symbols)
+        directions = [1.0] if self.symmetric else [1.0, 1j]
+        # A flow that crosses the box acts on every wave at least as it does on the longest.
+        least_local = least_local + 1j * summary.drift * wavenumbers[0] / 2
+        fitted = fitted_stand_ins(wavenumbers, symbol, least_local, np.array(directions))
+        # Ranks on unlike processors may round differently.
+        return summary.comm.bcast(fitted)
 
-    def _matrix(self, diffusivity: float, rate: float) -> object:
+    def _matrix(self, stand_in: StandIn, definite: bool) -> PETSc.Mat:
         summary, nodes = self.summary, self.summary.nodes
         dim = len(nodes.box)
         couplings = {
-            unit_offset(dim, axis, step): -diffusivity / h**2
+            unit_offset(dim, axis, step): -stand_in.diffusivity / h**2
             for axis, h in enumerate(nodes.spacing)
             for step in (-1, 1)
         }
-        matrix = assemble(nodes, {**couplings, (0,) * dim: rate + summary.added - sum(couplings.values())})
-        add_to(matrix, summary.weight, summary.assembly.sparse)
+        centre = stand_in.rate + summary.added - sum(couplings.values()) - definite * np.minimum(summary.rate, 0)
+        # The boundary correction lowers some diagonals, by more than a stand-in's own may be.
+        centre = centre - np.minimum(summary.weight * summary.assembly.layer, 0)
+        matrix = assemble(nodes, {**couplings, (0,) * dim: centre})
+        if summary.assembly.sparse is not None:
+            add_to(matrix, summary.weight, summary.assembly.sparse)
+        matrix.scale(1 / self.unit)
         if summary.free is not None:
             mask = nodes.new_vec()
             nodes.write(mask)[...] = summary.free
@@ -114,40 +123,11 @@ class SparseSurrogate:
             add_to(matrix, 1, diagonal_matrix(nodes, ~summary.free))
         return matrix
 
-    def _choose_solver(self, exact: bool) -> None:
-        pc, nodes = self.pc, self.summary.nodes
-        dim = len(nodes.box)
-        if self.symmetric and dim > 1:
-            pc.setType("gamg")
-        elif nodes.sizes[1] <= LARGEST_EXACT[dim] and PETSc.Sys.hasExternalPackage("mumps"):
-            # MUMPS keeps some global arrays, so it gets only problems of bounded size.
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-            pc.setFactorSetUpSolverType()
-            # Pivoting on central differences would overrun its workspace, and a preconditioner can do without.
-            pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD_INDEX, 0.0)
-        else:
-            pc.setType("asm")
-            pc.setASMOverlap(OVERLAP)
-            pc.setASMType(PETSc.PC.ASMType.BASIC if self.symmetric else PETSc.PC.ASMType.RESTRICT)
-        pc.setFromOptions()
-        pc.setUp()
-        if pc.getType() == "asm":
-            for ksp in pc.getASMSubKSP():
-                ksp.getPC().setType("lu" if exact else "ilu")
-                ksp.getPC().setFactorLevels(1)
-                ksp.setFromOptions()
-            pc.setUpOnBlocks()
-
     def apply(self, source: Array, target: Array, transpose: bool) -> None:
         nodes, free = self.summary.nodes, True if self.summary.free is None else self.summary.free
-        work = np.multiply(source, free, out=nodes.write(self.source))
-        if self.symmetric or transpose:
-            self.transform.apply(work, work, self.filter)
-            work *= free
-        del work
-        (self.pc.applyTranspose if transpose and not self.symmetric else self.pc.apply)(self.source, self.target)
-        np.multiply(nodes.read(self.target), self.summary.sign, out=target)
-        if self.symmetric or not transpose:
-            self.transform.apply(target, target, self.filter)
-            target *= free
+        np.multiply(source, free, out=nodes.write(self.source))
+        target[...] = 0
+        for stand_in, pc in zip(self.stand_ins, self.solvers, strict=True):
+            (pc.applyTranspose if transpose and not self.symmetric else pc.apply)(self.source, self.target)
+            target += self.summary.sign * stand_in.share / self.unit * nodes.read(self.target)
+        target *= free

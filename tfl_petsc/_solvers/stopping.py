@@ -1,0 +1,118 @@
+"""A KSP's convergence test for rows of very different sizes, where the large ones would hide the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from .._arrays import Array
+from .._operators.assembly import Assembly
+from .._operators.sparse import diagonal_and_radius
+from .._support.garbage import outlive
+from .._support.options import SolverOptions
+from .._support.petsc import PETSc, norm_of
+
+# Rows up to this many times the smallest count in full.
+EVEN_SPREAD = 10.0
+# What a product's rounding leaves in a row, as a fraction of the row's size times the solution.
+ROUNDING = 2e-15
+REFINEMENT = f"ksp_{'gmres' if PETSc.Sys.getVersion() < (3, 26) else 'orthogonalization'}_cgs_refinement_type"
+Reason = PETSc.KSP.ConvergedReason
+
+
+def row_sizes(assembly: Assembly) -> Array | float:
+    """Collective. About the sum of magnitudes in each of this rank's rows. Those outside the domain get 0."""
+    nodes, sizes = assembly.nodes, 2 * abs(assembly.toeplitz_diagonal)
+    if assembly.sparse is None:
+        return sizes
+    diagonal, radius = diagonal_and_radius(nodes, assembly.sparse)
+    return (sizes + np.abs(diagonal) + radius) * nodes.in_domain(nodes.box)
+
+
+class RowWeights:
+    """Collective. Weights of at most 1 that bring the rows to a like size. Rows of size 0 are left out.
+
+    `sizes` is laid out as this rank's part of the Vec. `units`, which broadcasts against it, is the
+    size of the unknowns, for a system whose fields have different units.
+    """
+
+    def __init__(self, comm: MPI.Comm, sizes: Array | float, units: Array | float = 1.0) -> None:
+        scaled = np.asarray(sizes * units)
+        ends = np.array([-np.min(scaled, where=scaled > 0, initial=np.inf), np.max(scaled, initial=0)])
+        comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        self.comm, self.sizes, full = comm, np.broadcast_to(sizes, scaled.shape).ravel(), -EVEN_SPREAD * ends[0]
+        self.uneven = bool(ends[1] > full)
+        self.spread = float(ends[1] / full) if self.uneven else 1.0
+        self.weights = (full / np.maximum(scaled, full)).ravel() if self.uneven else 1.0
+
+    def norm(self, values: Array) -> float:
+        weighted = values * self.weights
+        largest = self.comm.allreduce(float(np.abs(weighted).max(initial=0)), MPI.MAX)
+        if not 0 < largest < math.inf:
+            return largest
+        weighted /= largest
+        return largest * math.sqrt(self.comm.allreduce(float(weighted @ weighted)))
+
+    def rounding(self, solution: PETSc.Vec) -> float:
+        """The norm below which no solver can bring the true residual."""
+        return ROUNDING * self.norm(self.sizes * solution.array_r)
+
+
+class EveryRowTest:
+    """PETSc's default test, and then the same relative tolerance on the weighted residual."""
+
+    def __init__(self, weights: Callable[[], RowWeights]) -> None:
+        self._weights = weights
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            return Reason.CONVERGED_ITS if iteration >= ksp.getTolerances()[3] else Reason.ITERATING
+        if iteration == 0:
+            self._start(ksp, norm)
+        rtol, atol, dtol, _ = ksp.getTolerances()
+        if not math.isfinite(norm):
+            return Reason.DIVERGED_NANORINF
+        if norm <= atol:
+            return Reason.CONVERGED_ATOL
+        if norm <= rtol * self.reference and self._small_rows_agree(ksp, norm, rtol * self.weighted_reference):
+            return Reason.CONVERGED_RTOL
+        # An error that is small, but lies in the large rows, makes a residual that is large by their spread.
+        return Reason.DIVERGED_DTOL if norm > dtol * self.rows.spread * self.reference > 0 else Reason.ITERATING
+
+    def _start(self, ksp: PETSc.KSP, norm: float) -> None:
+        self.rows, rhs = self._weights(), ksp.getRhs()
+        self.plain = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        self.reference = norm
+        if ksp.getInitialGuessNonzero():
+            image = rhs
+            if not self.plain:
+                image = rhs.duplicate()
+                ksp.getPC().apply(rhs, image)
+            natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+            self.reference = (math.sqrt(abs(rhs.dot(image))) if natural else norm_of(image)) or norm
+        self.weighted_reference = self.rows.norm(rhs.array_r) if self.rows.uneven else 0.0
+
+    def _small_rows_agree(self, ksp: PETSc.KSP, norm: float, target: float) -> bool:
+        # No weight is above 1, so the plain norm bounds the weighted one.
+        if not self.weighted_reference or (self.plain and norm <= target):
+            return True
+        work = ksp.getRhs().duplicate()
+        ksp.buildResidual(work)
+        residual = self.rows.norm(work.array_r)
+        if residual <= target:
+            return True
+        ksp.buildSolution(work)
+        return residual <= target + self.rows.rounding(work)
+
+
+def stop_on_every_row(ksp: PETSc.KSP, options: SolverOptions, weights: Callable[[], RowWeights]) -> None:
+    """Call after `set_default_solver` and before setFromOptions. `weights` is called as each solve starts."""
+    test = EveryRowTest(weights)
+    ksp.setConvergenceTest(test)  # type: ignore[arg-type]
+    outlive(ksp, test, "test")
+    if options.get("ksp_type") in ("gmres", "fgmres", "lgmres"):
+        # Without it, the residual stalls at the rounding of the large rows.
+        options.defaults[REFINEMENT] = "refine_always"
