@@ -15,7 +15,8 @@ from .._support.checks import non_negative_number, real_number, require_finite
 from .._support.collective import failing_together
 from .._transforms.layout import Box, overlap
 from .domain import level_set_at, rounding_distance
-from .nodes import Nodes, evaluated
+from .functions import as_written, evaluated, wrapped_like
+from .nodes import Nodes
 
 # Data jump at a node if they change this many times more in one small step outwards than in the next.
 JUMP = 100
@@ -24,14 +25,13 @@ _nodes_on_the_curve: WeakKeyDictionary[Nodes, dict[Box, tuple[Array, Array, Arra
 
 @dataclass(frozen=True)
 class Exterior:
-    """Exterior data that varies: `function` on a collar around the box, and `beyond` further out.
+    """Exterior data that varies: `function` on all of space, or on a collar with a constant beyond it.
 
     Args:
         function: g(x[, y[, z]]). In a time-dependent model it may take t as one more argument.
-        collar: how far from the box g is used. By default, far enough that cutting it off changes
-            a solution by about `tolerance` times the largest |g - beyond|; this needs lam > 0.
-        tolerance: see `collar`.
-        beyond: the constant value outside the collar.
+        collar: how far from the box g is used, at every node. By default it is used everywhere.
+        tolerance: about how much, relative to the variation of g, summing distant data may change a solution.
+        beyond: the constant value outside the collar. With no collar it does not change the answer.
     """
 
     function: Callable[..., Any]
@@ -67,7 +67,7 @@ def depends_on_time(exterior: ExteriorData, dim: int) -> bool:
     if not isinstance(exterior, Exterior):
         return False
     try:
-        parameters = list(inspect.signature(exterior.function).parameters.values())
+        parameters = list(inspect.signature(as_written(exterior.function)).parameters.values())
     except ValueError:
         return False
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
@@ -79,8 +79,7 @@ def depends_on_time(exterior: ExteriorData, dim: int) -> bool:
 def at_time(exterior: ExteriorData, dim: int, time: float) -> ExteriorData:
     if not isinstance(exterior, Exterior) or not depends_on_time(exterior, dim):
         return exterior
-    function = exterior.function
-    return replace(exterior, function=lambda *x: function(*x, time))
+    return replace(exterior, function=wrapped_like(exterior.function, lambda function: lambda *x: function(*x, time)))
 
 
 def exterior_values(nodes: Nodes, exterior: Exterior, box: Box, needed: Array) -> Array:
@@ -116,7 +115,7 @@ def unchecked_values(nodes: Nodes, exterior: Exterior, box: Box) -> Array:
 
 
 def values_at_points(nodes: Nodes, exterior: Exterior, points: Array) -> Array:
-    """Local. As `exterior_values`, at any points outside the domain: one row for each axis, x first."""
+    """Local. As `unchecked_values`, at any points outside the domain: one row for each axis, x first."""
     points = points[::-1]
     values = np.array(evaluated("exterior", exterior.function, list(points)[::-1]), float)
     outward = np.array([step_off_the_walls(nodes, axis, x) for axis, x in enumerate(points)])
@@ -127,7 +126,6 @@ def values_at_points(nodes: Nodes, exterior: Exterior, points: Array) -> Array:
     on = outward.any(axis=0)
     moved = (evaluated("exterior", exterior.function, list((points + k * outward)[::-1, on])) for k in (1, 2))
     values[on] = _limit(values[on], *moved)
-    require_finite("exterior", values)
     return values
 
 

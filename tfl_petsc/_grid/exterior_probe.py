@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import Array
 from .._transforms.layout import Box, even_share
 from .exterior import Exterior, unchecked_values, values_at_points
-from .nodes import Nodes, evaluated
+from .functions import evaluated
+from .nodes import Nodes
 
 # For each axis, by dimension: the points across the box, and as many on each side of it.
 POINTS = {1: 256, 2: 24, 3: 8}
@@ -51,7 +52,7 @@ class ExteriorProbe:
         used = self.outside if exterior.collar is None else self.outside & (self.depths <= exterior.collar)
         further = np.zeros(used.shape)
         # Far away the data may be undefined. Whether that matters is for the operator to say.
-        with contextlib.suppress(ArithmeticError, ValueError, IndexError):
+        with contextlib.suppress(Exception):
             further = np.where(used, evaluated("exterior", exterior.function, np.ix_(*self.axes[::-1])).T, 0.0)
         return np.nan_to_num(np.concatenate([*parts, further[self.outside]]), posinf=0, neginf=0)
 

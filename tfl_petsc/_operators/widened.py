@@ -25,21 +25,25 @@ class WidenedProduct:
             range(a.start - margin, a.stop - margin) for a, margin in zip(layout.box, margins, strict=True)
         )
         # Only the middle of the result is read, so wrapping around may spoil the rest.
-        needed = [length + margin for length, margin in sizes]
+        self._needed = [length + margin for length, margin in sizes]
+        self.plan = ToeplitzPlan(layout, [2 * fast_length(length) for length in self._needed])
+        self.symbol = self.symbol_of(entries)
+
+    def symbol_of(self, entries: Entries) -> Array:
+        """Collective. For another convolution on the same plan."""
 
         def needed_entries(offsets: Box) -> Array:
             values = np.zeros(box_shape(offsets))
-            used = tuple(range(a.start, min(a.stop, length)) for a, length in zip(offsets, needed, strict=True))
+            used = tuple(range(a.start, min(a.stop, length)) for a, length in zip(offsets, self._needed, strict=True))
             values[tuple(slice(len(axis)) for axis in used)] = entries(used)
             return values
 
-        self.plan = ToeplitzPlan(layout, [2 * fast_length(length) for length in needed])
-        self.symbol = self.plan.symbol(needed_entries)
+        return self.plan.symbol(needed_entries)
 
     def to_grid(self, values: Array) -> Array:
         return redistributed(self.nodes.comm, values, self.box, self.nodes.box)
 
-    def apply(self, sources: Array) -> Array:
+    def apply(self, sources: Array, symbol: Array | None = None) -> Array:
         """The result on the grid's own nodes. `sources` is overwritten."""
-        self.plan.apply(sources, sources, self.symbol)
+        self.plan.apply(sources, sources, self.symbol if symbol is None else symbol)
         return self.to_grid(sources)

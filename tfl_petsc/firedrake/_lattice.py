@@ -17,6 +17,7 @@ from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData, values_at_points
 from .._grid.field import Field
 from .._grid.nodes import Nodes
+from .._support.checks import require_finite
 from .._support.collective import failing_together
 from .._support.petsc import PETSc
 
@@ -60,6 +61,7 @@ def exterior_values(nodes: Nodes, exterior: ExteriorData, points: Array) -> Arra
         return exterior
     with failing_together(nodes.comm):
         values = values_at_points(nodes, exterior, points)
+        require_finite("exterior", values)
     return values
 
 
