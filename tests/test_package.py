@@ -16,25 +16,23 @@ LAYERS = [
     "_support",
     "_stencils",
     "_transforms",
+    "_output",
     "_grid",
     "_operators",
     "_solvers",
     "_stepping",
-    "_output",
     "firedrake",
 ]
-# Field.plot and TimeStepper.save are methods, so these two look up their output code when called.
-CALLS_UPWARDS = {"_grid/field.py", "_stepping/stepper.py"}
 
 
 def imported_by(path):
-    """Each module's name, and whether it is imported on loading."""
+    """Each module's name, wherever in the file it is imported."""
     tree, package = ast.parse(path.read_text()), f"tfl_petsc.{path.parent.name}"
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from ((alias.name, node in tree.body) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield resolve_name("." * node.level + (node.module or ""), package), node in tree.body
+            yield resolve_name("." * node.level + (node.module or ""), package)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -44,11 +42,8 @@ def test_imports_point_down(layer):
     if layer in ("_stencils", "_transforms"):
         forbidden += ["petsc4py", "tfl_petsc._support", "mpi4py" if layer == "_stencils" else "tfl_petsc._stencils"]
     for path in (PACKAGE / layer).glob("*.py"):
-        for name, on_loading in imported_by(path):
-            allowed = (
-                f"{layer}/{path.name}" in CALLS_UPWARDS and name.startswith("tfl_petsc._output") and not on_loading
-            )
-            assert allowed or not (name == "tfl_petsc" or name.startswith(tuple(forbidden))), (path, name)
+        for name in imported_by(path):
+            assert not (name == "tfl_petsc" or name.startswith(tuple(forbidden))), (path, name)
 
 
 def test_every_folder_is_a_layer():

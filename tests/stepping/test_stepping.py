@@ -323,7 +323,7 @@ def test_the_progress_bar_shows_only_on_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("tfl_petsc._stepping.watch.SECONDS_BEFORE_THE_BAR", 0)
+    monkeypatch.setattr("tfl_petsc._stepping.progress.SECONDS_BEFORE_THE_BAR", 0)
     tfl.TimeStepper(*small_allen_cahn()[:2]).advance(0.1)
     assert ("%|" in stream.getvalue()) == terminal
 

@@ -159,7 +159,7 @@ class _Checksums:
         return len(found) == len(stored) and np.allclose(stored, found, self.tolerance, 0)
 
     def _rates(self, state: Array, mesh: tuple[Array, ...], time: float) -> Array | None:
-        function, is_system = self.system.model._reaction, self.system.model._is_system
+        function, is_system = self.system.definition.reaction, self.system.definition.is_system
 
         def rates() -> Array:
             if function is None or not state.size:

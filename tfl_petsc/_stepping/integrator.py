@@ -1,96 +1,96 @@
-"""Choosing and configuring the TS."""
+"""Making the TS and its solvers from the options, and starting them afresh."""
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
-from .._solvers.defaults import set_default_solver
+from .._solvers.defaults import needs_entries
 from .._support.options import SolverOptions
 from .._support.petsc import PETSc
-from .callbacks import Callbacks, Form
+from .equations import Equations
+from .methods import Form, Method
+from .native import adaptor_type, close_abandoned_solve, set_jacobian_lag
+from .settings import Setting
+from .stages import StageSolver
 from .system import System
+from .tolerances import Tolerances
 
-TOLERANCE = 1e-6
-# With fixed steps the solvers' errors should stay out of sight, even in a study of the order.
-FIXED_STEP_SOLVER_TOLERANCE = 1e-10
-NEWTON_STEP_TOLERANCE = 1e-5
-EXPLICIT_TYPES = ("rk", "euler", "ssp")
-ADAPTIVE_TYPES = ("rk", "arkimex", "rosw", "bdf", "dirk")
+MOST_STEPS = 2**31 - 2
+MOST_REJECTIONS = 30
+# PETSc's own limits on the step, 1e-20 and 1e20, would be in the user's units.
+NO_LIMIT = 1e300
 
 
 class Integrator:
-    """Collective. The TS, wired to the system in the form that its type needs."""
+    """Collective. The TS, wired to the system in the form that its method needs."""
 
-    def __init__(self, system: System, state: Any, dt: float | None, options: SolverOptions) -> None:
-        self.options = options
-        assemblies = [transport.assembly for transport in system.transports]
-        self.stiffness = max(assembly.spectral_bound for assembly in assemblies)
-        if "ts_type" not in options:
-            options.defaults.update(ts_type="arkimex", ts_arkimex_type="4")
-        self.kind = options.get("ts_type")
-        self.adaptive = (options.get("ts_adapt_type") or ("basic" if self.kind in ADAPTIVE_TYPES else "none")) != "none"
-        if dt is None and not (self.adaptive or "ts_dt" in options or "ts_time_step" in options):
-            raise ValueError(f"dt is needed, since ts_type {self.kind} takes fixed steps here")
-        self.ts = ts = PETSc.TS().create(system.nodes.comm)
+    def __init__(self, system: System, state: PETSc.Vec, dt: float | None, options: SolverOptions) -> None:
+        self.system, self.options = system, options
+        self.method = method = Method(options)
+        self.ts = ts = PETSc.TS().create(system.nodes.comm)  # type: ignore[arg-type]
         ts.setOptionsPrefix(options.prefix)
-        with options.inserted():
-            ts.setType(self.kind)
-        ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
+        ts.setType(method.kind)
+        ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)  # type: ignore[arg-type]
         ts.setSolution(state)
-        ts.setTimeStep(dt or 1 / max(self.stiffness, 1e3))
-        ts.setTolerances(rtol=TOLERANCE, atol=TOLERANCE)
-        ts.setMaxSteps(np.iinfo(np.int32).max - 1)
+        ts.setMaxSteps(MOST_STEPS)
         ts.setErrorIfStepFails(False)
-        if self.adaptive:
-            # ROSW must stop at a failed stage: see forget_failures.
-            ts.setMaxSNESFailures(1 if self.kind == "rosw" else -1)
-            ts.setMaxStepRejections(30)
-        self.form = self._form()
-        self.callbacks = Callbacks(system, self.form, ts, state)
-        if self.form is not Form.EXPLICIT:
-            self._set_up_solvers(self.form is Form.IMEX and all(assembly.semidefinite for assembly in assemblies))
+        ts.setMaxStepRejections(MOST_REJECTIONS)
+        self.first_step = Setting(ts.getTimeStep, ts.setTimeStep, 1 / (system.stiffness or 1))
+        if dt is not None:
+            ts.setTimeStep(dt)
+        ts.setStepLimits(0, NO_LIMIT)
+        self.shortest_step = Setting(
+            lambda: ts.getStepLimits()[0], lambda step: ts.setStepLimits(step, ts.getStepLimits()[1]), 1 / NO_LIMIT
+        )
+        self.tolerances = Tolerances(ts, system, options)
+        implicit = method.form is not Form.EXPLICIT
+        self.equations = Equations(system, method, implicit and needs_entries(options))
+        self.equations.attach(ts)
+        self.stages = StageSolver(ts.getSNES(), self.equations, method, options) if implicit else None
         with options.inserted():
             ts.setFromOptions()
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)  # type: ignore[arg-type]
+        self.require_usable()
+        # After a failed stage ROSW would keep its Jacobian for ever, so it must come back for a restart.
+        if self.adaptive and method.kind != "rosw" and "ts_max_snes_failures" not in options:
+            ts.setMaxSNESFailures(-1)
 
-    def _form(self) -> Form:
-        if self.kind in EXPLICIT_TYPES:
-            return Form.EXPLICIT
-        with self.options.inserted():
-            fully_implicit = PETSc.Options().getBool(self.options.prefix + "ts_arkimex_fully_implicit", False)
-        return Form.IMEX if self.kind == "arkimex" and not fully_implicit else Form.IMPLICIT
+    @property
+    def state(self) -> PETSc.Vec:
+        return self.ts.getSolution()
 
-    def _set_up_solvers(self, positive: bool) -> None:
-        options, snes = self.options, self.ts.getSNES()
-        tolerance = FIXED_STEP_SOLVER_TOLERANCE
-        if self.adaptive:
-            asked = [float(options.get(name) or TOLERANCE) for name in ("ts_rtol", "ts_atol")]
-            tolerance = min(max(10 * min([value for value in asked if value > 0], default=TOLERANCE), 1e-12), 1e-3)
-        options.defaults["snes_type"] = "ksponly" if self.form is Form.IMEX or self.kind == "rosw" else "newtonls"
-        options.defaults["snes_linesearch_type"] = "basic"
-        one_solve = options.get("snes_type") == "ksponly"
-        if one_solve and (options.get("snes_lag_jacobian") not in (None, "1") or options.get("ksp_type") == "preonly"):
+    @property
+    def adaptive(self) -> bool:
+        return self.method.estimates_error and adaptor_type(self.ts) != "none"
+
+    def require_usable(self) -> None:
+        method, adaptor = self.method, adaptor_type(self.ts)
+        if self.ts.getType() != method.kind:
             raise ValueError(
-                "snes_type ksponly never checks its residual, so with snes_lag_jacobian or ksp_type preonly "
-                "the steps would be wrong: drop that option"
-            )
-        snes.setTolerances(rtol=tolerance, max_it=25)
-        snes.getKSP().setTolerances(rtol=tolerance if one_solve else max(tolerance, NEWTON_STEP_TOLERANCE), max_it=500)
-        set_default_solver(snes.getKSP(), options, positive)
-
-    def forget_failures(self) -> None:
-        """After a failed stage, ROSW would keep its Jacobian and its shift for ever, and take wrong steps."""
-        self.callbacks.error, self.callbacks.largest_result = None, 0.0
-        if self.kind == "rosw" and self.ts.getSNES().getConvergedReason() < 0:
-            self.options.defaults["snes_lag_jacobian"] = 1
-            with self.options.inserted():
-                self.ts.getSNES().setFromOptions()
-
-    def require_same_type(self) -> None:
-        if self.ts.getType() != self.kind:
-            raise ValueError(
-                f"the TS was set up as {self.kind} and is now {self.ts.getType()}: "
+                f"the TS was set up as {method.kind} and is now {self.ts.getType()}: "
                 "choose ts_type through solver_parameters or the command line"
             )
+        method.follow(self.ts)
+        if adaptor not in ("none", "basic", "dsp", "glee"):
+            raise ValueError(f"ts_adapt_type {adaptor} does not control the error here: choose basic, dsp or none")
+        # The other methods with no estimate just keep their step.
+        if adaptor != "none" and not method.estimates_error and method.kind in ("rk", "arkimex", "dirk", "rosw"):
+            raise ValueError(
+                f"ts_type {method.name} has no error estimate for ts_adapt_type {adaptor}: choose none, and give dt"
+            )
+        if not (self.adaptive or self.first_step.given):
+            raise ValueError(f"dt is needed, since ts_type {method.name} takes fixed steps here")
+
+    def restart(self) -> None:
+        """The stages and the earlier steps that the TS has kept are stale."""
+        self.ts.restartStep()
+        if self.method.kind == "rosw" and "snes_lag_jacobian" not in self.options:
+            set_jacobian_lag(self.ts.getSNES(), 1)
+
+    def renew(self) -> None:
+        """After an exception has passed through PETSc, any vector may be locked. The state is lost."""
+        ts, tolerances = self.ts, self.ts.getTolerances()
+        if self.stages and ts.getSNES().getKSP().getRhs():
+            close_abandoned_solve(ts.getSNES().getKSP())
+        ts.reset()
+        ts.setSolution(self.system.new_vec())
+        ts.setTolerances(*tolerances)
+        self.equations.attach(ts)

@@ -1,170 +1,321 @@
-"""Running a TS to a time, so that it lands there exactly or says why not."""
+"""The steps of a run: planning each one, judging it, and keeping the last good state."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Protocol
 
+from .._arrays import Array
 from .._support.errors import ConvergenceError
-from .._support.petsc import PETSc, reason_name
-from .callbacks import Form
-from .integrator import Integrator
+from .._support.petsc import reason_name
+from .clock import resolution, same_time
+from .diagnosis import StepError
+from .equations import Attempt
+from .history import History
+from .integrator import NO_LIMIT
+from .lookahead import Lookahead, Reach
+from .methods import Form
+from .native import SNESReason, TSReason, reason_of
+from .probes import EPSILON, is_linear, reaction_rate
+from .user_hooks import Action, UserHooks, call_on_all
 
-SAME_TIME = 1e-13
-OVERFLOWING = 1e100
-# Growth by this factor is blamed on a fixed explicit step that is past the stability limit.
-UNSTABLE_GROWTH = 1e2
-# A step is huge if it changes the state by this many times its size.
-HUGE_STEP = 1e3
-RETRIES = 30
+# With fixed steps the solvers' errors should stay out of sight, even in a study of the order.
+FIXED_STEP_SOLVER_TOLERANCE = 1e-10
+# A step may be stretched by this factor to land, rather than leave a sliver.
+STRETCH = 1.01
+# The longest first step, as a share of the run; and a step that no estimate checks, as a share of one that is.
+CAUTION = 1e-3
+# A step that wakes a species stands, whatever its error, once it is this share of the first that did.
+WAKING_STEP = 1e-6
+MOST_RETRIES = 60
 
 
-def same_time(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=SAME_TIME)
+class Course(Protocol):
+    """What a run asks of its steps. Every method is collective."""
+
+    start: float
+    end: float
+
+    def landing_after(self, time: float) -> float:
+        """The next time to land on exactly."""
+
+    def starts_afresh(self, time: float) -> bool:
+        """Whether the user has said that data jump here."""
+
+    def callback_at(self, time: float) -> Action | None:
+        """The user's code to call, now that a step has ended here."""
+
+    def goes_on(self, time: float) -> bool:
+        """Do the chores between two steps, and say whether to take another."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A step as it was asked of the TS. `usual` is the length that it would have had with nowhere to land."""
+
+    reach: Reach
+    lands: bool
+    usual: float
+    rejections: int
 
 
 class March:
-    """Collective. One call of advance. `pause` is asked after each step whether to return early."""
+    """Collective. One TSSolve takes the whole course, and calls back here before and after each step."""
 
-    def __init__(self, integrator: Integrator, pause: Callable[[], bool]) -> None:
-        self.integrator, self.ts, self.pause = integrator, integrator.ts, pause
-        self.state = self.ts.getSolution()
-        self.good_state = self.state.copy()
-        self.good_time, self.good_steps = self.ts.getTime(), self.ts.getStepNumber()
-        self.good_rejections = 0
-        # The step that the integrator would take if it had no time to land on.
-        self.free_step = self.ts.getTimeStep()
-        self.first_size = max(self.state.norm(PETSc.NormType.INFINITY), 1.0)
-        self.target = self.good_time
-        self.problem: str | None = None
-        self.paused = False
+    def __init__(self, history: History, course: Course) -> None:
+        self._history, self._course, self._integrator = history, course, history.integrator
+        self._ts, self._system, self._equations = self._integrator.ts, history.system, self._integrator.equations
+        self._adaptive = self._integrator.adaptive
+        self._lookahead = Lookahead(self._system, course.end - course.start)
+        self._options = ExitStack()
+        self._plan: Plan | None = None
+        self._at_an_edge = True
+        self._retries, self._first_waking_step = 0, 0.0
+        self._error: BaseException | None = None
+        self._finished = False
 
-    def towards(self, target: float) -> None:
-        """Returns at `target`, or at a pause. On failure the last good state is put back."""
-        ts, self.target = self.ts, target
-        self.good_time, self.free_step = ts.getTime(), ts.getTimeStep()
-        first_step = self.free_step
-        self.state.copy(self.good_state)
-        self.integrator.callbacks.met_nan = False
-        ts.setMaxTime(target)
-        ts.setPostStep(self._after_step)
+    def run(self) -> None:
+        """Returns at the end of the course or at a stop. After a failure the last good state is back in place."""
+        ts, history = self._ts, self._history
+        first_step = ts.getTimeStep()
+        self._hooks = hooks = UserHooks(ts, self._before_step, self._after_step, self._shielded)
         try:
-            self._solve()
-            self._raise_any_failure()
-        except BaseException:
-            # The steps just before a failure may be too short to start again from.
-            self.free_step = max(self.free_step, first_step)
-            self._restore()
-            raise
+            hooks.take_over()
+            while not (self._finished or self._error):
+                if hooks.indicator and history.needs_priming(hooks.indicator):
+                    hooks.prime_events()
+                self._solve()
         finally:
-            ts.setPostStep(None)
-            ts.setTimeStep(self.free_step)
+            hooks.hand_back()
+            del self._hooks
+            ts.setMaxTime(self._course.end)
+        if self._error is None:
+            return
+        # The steps just before a failure may be too short to start again from.
+        history.give_up(max(first_step, ts.getTimeStep()))
+        error, self._error = self._error, None
+        if isinstance(error, StepError):
+            raise ConvergenceError(
+                f"time stepping failed after t = {history.time:.6g}: {error} The stepper holds the last good state."
+            )
+        error.add_note(f"(while stepping from t = {history.time:.6g}; the stepper holds that state)")
+        raise error
 
     def _solve(self) -> None:
-        ts, integrator, retries = self.ts, self.integrator, 0
-        while True:
-            start, self.problem, self.paused = self.good_time, None, False
-            self.good_rejections = ts.getStepRejections() if self.good_steps else 0
-            with integrator.options.inserted():
-                ts.solve(self.state)
-            retries = retries + 1 if self.good_time == start else 1
-            reason = ts.getConvergedReason()
-            stage_failed = integrator.adaptive and reason == PETSc.TS.ConvergedReason.DIVERGED_NONLINEAR_SOLVE
-            if reason >= 0 or integrator.callbacks.error or retries > RETRIES or not (stage_failed or self._spoilt()):
-                return
-            self.free_step = min(ts.getTimeStep(), self.free_step / 4)
-            self._restore()
-            ts.setTimeStep(self.free_step)
+        ts, integrator = self._ts, self._integrator
+        try:
+            with self._options:
+                self._enter_petsc()
+                ts.solve(integrator.state)
+            if reason_of(ts) == TSReason.CONVERGED_ITS:
+                self._error = self._error or self._stopped_early()
+        except BaseException as error:
+            attempt, self._equations.attempt = self._equations.attempt, None
+            self._error = self._error or (attempt and attempt.error) or error
+            integrator.renew()
 
-    def _spoilt(self) -> bool:
-        """PETSc undoes a rejected explicit step by subtraction, which loses the state if that step was huge."""
-        rejected = self.integrator.adaptive and self.ts.getStepRejections() > self.good_rejections
-        if self.integrator.form is Form.IMPLICIT or not rejected:
+    def _enter_petsc(self) -> None:
+        """With no final time in sight, PETSc leaves the landings to us."""
+        self._options.enter_context(self._integrator.options.inserted())
+        self._ts.setMaxTime(NO_LIMIT)
+
+    @contextmanager
+    def _outside_petsc(self) -> Iterator[None]:
+        """The user's code may make solvers of its own, which must not find this one's options."""
+        self._options.close()
+        self._ts.setMaxTime(self._course.end)
+        try:
+            yield
+        finally:
+            self._hooks.take_over()
+            self._enter_petsc()
+
+    def _call(self, actions: Iterable[Action]) -> None:
+        with self._outside_petsc():
+            for action in actions:
+                call_on_all(self._system.nodes.comm, action)
+
+    def _shielded(self, action: Action) -> bool:
+        attempt = self._equations.attempt
+        if self._error or (attempt and (attempt.failed or reason_of(self._ts) < 0)):
             return False
-        return self.integrator.callbacks.largest_result * self.free_step > HUGE_STEP * self.good_state.norm()
+        try:
+            self._call([action])
+        except BaseException as error:
+            self._error = error
+        return self._error is None
 
-    def _after_step(self, ts: Any) -> None:
-        if ts.getConvergedReason() < 0:
-            return
-        time, proposed = ts.getTime(), ts.getTimeStep()
-        taken = time - self.good_time
-        self.problem = self._diagnosis(time, taken)
-        if self.problem:
-            ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
-            return
-        if same_time(time, self.target):
-            time = self.target
+    def _call_and_absorb(self, *actions: Action | None) -> None:
+        if any(actions):
+            with self._history.open_to_changes():
+                self._call(filter(None, actions))
+
+    def _before_step(self) -> None:
+        try:
+            if self._error is None:
+                self._call_and_absorb(self._hooks.pre_step)
+                self._equations.attempt = self._planned_attempt()
+        except BaseException as error:
+            self._error = error
+        if self._error is not None:
+            # PETSc takes the step whatever happens here, so it is made an empty one.
+            self._equations.attempt = Attempt(error=self._error)
+
+    def _planned_attempt(self) -> Attempt:
+        ts, integrator, history = self._ts, self._integrator, self._history
+        time, state = history.time, self._system.read(integrator.state)
+        usual, landing = self._usual_step(), self._course.landing_after(history.time)
+        left = landing - time
+        reach = Reach(landing if left <= STRETCH * usual else time + min(usual, left / 2))
+        if self._adaptive and not history.diagnosis.reaction_is_random:
+            reach = self._lookahead.reach(time, reach.time, landing, state, integrator.tolerances.least)
+        step, lands = reach.time - time, reach.jump or reach.time == landing
+        # The difference of two times carries their rounding, which must not creep into a fixed step.
+        ts.setTimeStep(usual if reach.time == time + usual and not lands else step)
+        self._plan = Plan(reach, lands, usual, ts.getStepRejections())
+        tolerance = FIXED_STEP_SOLVER_TOLERANCE
+        if self._adaptive:
+            integrator.shortest_step.offer(resolution(time, 0))
+            tolerance = integrator.tolerances.prepare(history.scales, time, state, self._lookahead.coming)
+        edges = [(time, time + resolution(time, step))] * (self._at_an_edge or history.fresh)
+        edges += [(reach.time, reach.time - resolution(reach.time, step))] * lands
+        attempt = Attempt(tuple(edges))
+        if integrator.stages:
+            if integrator.stages.iterates:
+                attempt.linear = integrator.method.form is Form.IMEX or is_linear(self._system, time + step / 2, state)
+            integrator.stages.prepare(tolerance, attempt.linear)
+        return attempt
+
+    def _usual_step(self) -> float:
+        integrator = self._integrator
+        if not self._adaptive:
+            return self._ts.getTimeStep()
+        cautious = CAUTION * (self._course.end - self._course.start)
+        cautious /= max(1, cautious * self._system.stiffness)
+        integrator.first_step.offer(cautious)
+        step = self._ts.getTimeStep()
+        if self._history.fresh and not integrator.method.checks_first_step:
+            step = min(step, CAUTION * cautious)
+        return max(step, resolution(self._history.time, 0))
+
+    def _after_step(self) -> None:
+        attempt, self._equations.attempt = self._equations.attempt, None
+        try:
+            if self._error is None and attempt and self._plan and self._stands(attempt, self._plan):
+                self._between_steps()
+        except BaseException as error:
+            self._error = error
+        must_prime = self._hooks.indicator and not self._history.is_primed(self._hooks.indicator)
+        if self._error is not None:
+            self._history.undo()
+        leaves = self._error or self._finished or must_prime
+        self._ts.setConvergedReason(TSReason.CONVERGED_USER if leaves else TSReason.CONVERGED_ITERATING)
+
+    def _stands(self, attempt: Attempt, plan: Plan) -> bool:
+        """Keep the step, or undo it for another try, or raise why neither will do."""
+        ts, history, system = self._ts, self._history, self._system
+        if attempt.error is not None:
+            raise attempt.error
+        planned = plan.reach.time - history.time
+        if attempt.failed or reason_of(ts) < 0:
+            self._retry_after_failure(attempt, plan, min(planned / 4, ts.getTimeStep()))
+            return False
+        landed = plan.lands and same_time(ts.getTime(), plan.reach.time)
+        time = plan.reach.time if landed else ts.getTime()
+        step, before, after = time - history.time, history.state, system.read(self._integrator.state)
+        sizes, magnitudes = history.scales.measured(*system.extremes(after))
+        history.diagnosis.require_bounded(magnitudes)
+        if self._hooks.take_event():
+            # The state is no longer the step's own, and the event cannot be taken back.
             ts.setTime(time)
-            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_TIME)
-            # Fixed steps, and a remainder of rounding size, say nothing about the next step.
-            if self.integrator.adaptive and proposed > 1e-3 * taken and not math.isclose(proposed, taken, rel_tol=1e-6):
-                self.free_step = proposed
-        elif proposed < (self.target - time) / 2 * (1 - 1e-6):
-            self.free_step = proposed
-        self.state.copy(self.good_state)
-        self.integrator.callbacks.largest_result, self.good_rejections = 0.0, ts.getStepRejections()
-        self.good_time, self.good_steps = time, ts.getStepNumber()
-        self.paused = self.pause()
-        if self.paused and not ts.getConvergedReason():
-            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+            history.keep_after_event()
+            # PETSc accepts the step after an event unchecked.
+            ts.setTimeStep(ts.getTimeStep() * (CAUTION if self._adaptive else 1))
+        elif self._adaptive and (
+            self._spoilt(attempt, plan, magnitudes) or self._woke_loosely(step, sizes, magnitudes)
+        ):
+            self._retry(step)
+            return False
+        else:
+            history.diagnosis.judge_step(time, step, before, after, 0.0 if landed else self._course.end - time)
+            ts.setTime(time)
+            history.keep(sizes, magnitudes)
+        self._retries, self._at_an_edge = 0, landed
+        if landed:
+            self._resume_usual_step(step, plan.usual)
+        if landed and (plan.reach.jump or self._course.starts_afresh(time)):
+            history.start_afresh()
+        return True
 
-    def _diagnosis(self, time: float, taken: float) -> str | None:
-        integrator = self.integrator
-        # The 1-norm, because a NaN can slip through a maximum.
-        if integrator.callbacks.error or not math.isfinite(self.state.norm(PETSc.NormType.NORM_1)):
-            return "the solution became NaN or infinite"
-        if self._spoilt():
-            return "every step that was tried was far too long"
-        size = self.state.norm(PETSc.NormType.INFINITY)
-        if size > OVERFLOWING:
-            return "the solution blew up"
-        unchecked = integrator.form is Form.EXPLICIT and not integrator.adaptive
-        if unchecked and taken * integrator.stiffness > 2 and size > UNSTABLE_GROWTH * self.first_size:
-            return (
-                f"the solution blew up; explicit steps are stable here only up to about {2 / integrator.stiffness:.2g}"
-            )
-        if taken < SAME_TIME * abs(time) and not same_time(time, self.target):
-            return f"the step shrank to nothing, with a solution of size {size:.2g}, as at a blow-up"
-        return None
+    def _resume_usual_step(self, taken: float, usual: float) -> None:
+        """After a landing. An adaptor's proposal stands, unless it is only as short as the step that it grew from."""
+        ts = self._ts
+        if not self._adaptive:
+            ts.setTimeStep(self._history.fixed_step)
+        elif ts.getTimeStep() >= 1.9 * taken:
+            ts.setTimeStep(max(ts.getTimeStep(), usual))
+        if ts.getTimeStep() > 100 * taken:
+            # A multistep method cannot bridge so great a change.
+            self._history.start_afresh()
 
-    def _raise_any_failure(self) -> None:
-        ts, callbacks = self.ts, self.integrator.callbacks
-        if callbacks.error:
-            error, callbacks.error = callbacks.error, None
-            error.add_note(f"(while stepping from t = {self.good_time:.6g}; the stepper holds that state)")
-            raise error
-        reason = ts.getConvergedReason()
-        remedy = (
-            "Try a smaller dt or an adaptive implicit method (ts_type rosw), and check that the model stays bounded."
+    def _spoilt(self, attempt: Attempt, plan: Plan, magnitudes: Array) -> bool:
+        """PETSc undoes a rejected explicit step by subtraction, which loses the state if that step was huge."""
+        if self._ts.getStepRejections() == plan.rejections:
+            return False
+        loss = EPSILON * (plan.reach.time - self._history.time) * attempt.largest_rates
+        return bool((loss > 1e-2 * self._integrator.tolerances.least + 100 * EPSILON * magnitudes).any())
+
+    def _woke_loosely(self, step: float, sizes: Array, magnitudes: Array) -> bool:
+        """A species at rest has no size, so the step that wakes it is taken again with the size that it found."""
+        if not self._integrator.tolerances.follow_scales or step <= WAKING_STEP * self._first_waking_step:
+            return False
+        history, system = self._history, self._system
+        woken = history.scales.overrated(sizes, magnitudes)
+        if not woken.any():
+            return False
+        # The size that an unstable step finds may be far too large, and is tried in its turn.
+        time, explicit = history.time + step, self._integrator.method.form is Form.EXPLICIT
+        rate = reaction_rate(system, time - resolution(time, step), system.read(self._integrator.state), step)
+        stable = step * (rate + explicit * system.stiffness) <= 1
+        history.scales.guess(woken, sizes, time if stable else None)
+        self._first_waking_step = max(self._first_waking_step, step)
+        return True
+
+    def _retry(self, step: float) -> None:
+        self._retries += 1
+        if self._retries > MOST_RETRIES:
+            raise StepError("every step that was tried was far too long")
+        self._history.undo()
+        self._ts.setTimeStep(step)
+
+    def _retry_after_failure(self, attempt: Attempt, plan: Plan, step: float) -> None:
+        ts, history = self._ts, self._history
+        solver_failed = reason_of(ts) == TSReason.DIVERGED_NONLINEAR_SOLVE
+        curable = attempt.met_nan or solver_failed or self._spoilt(attempt, plan, history.scales.magnitudes)
+        if self._adaptive and curable and step > resolution(history.time, 0) and self._retries < MOST_RETRIES:
+            self._retry(step)
+        elif attempt.met_nan:
+            raise StepError("the right-hand side became NaN or overflowed")
+        else:
+            problem = f"TS {ts.getType()} gave up with {reason_name(TSReason, reason_of(ts))}"
+            if self._integrator.stages and (cause := reason_of(ts.getSNES())) < 0:
+                problem += f", its nonlinear solve with {reason_name(SNESReason, cause)}"
+            raise StepError(problem)
+
+    def _between_steps(self) -> None:
+        ts, history, course = self._ts, self._history, self._course
+        self._call_and_absorb(self._hooks.post_step, course.callback_at(history.time))
+        reason = reason_of(ts)
+        goes_on = course.goes_on(history.time)
+        self._finished = not goes_on or reason in (TSReason.CONVERGED_EVENT, TSReason.CONVERGED_USER)
+        if reason and not self._finished:
+            raise self._stopped_early()
+
+    def _stopped_early(self) -> StepError:
+        reason = reason_name(TSReason, reason_of(self._ts))
+        return StepError(
+            f"TS stopped before t = {self._course.end:.6g} with {reason}",
+            "Raise or remove ts_max_steps, or whatever else stops it.",
         )
-        if self.problem is None and reason < 0:
-            self.problem = f"TS {ts.getType()} gave up with {reason_name(PETSc.TS.ConvergedReason, reason)}"
-            if self.integrator.form is not Form.EXPLICIT and ts.getSNES().getConvergedReason() < 0:
-                cause = reason_name(PETSc.SNES.ConvergedReason, ts.getSNES().getConvergedReason())
-                self.problem += f", its nonlinear solve with {cause}"
-        if self.problem is None and self.good_time != self.target and not self.paused:
-            self.problem = (
-                f"TS stopped before t = {self.target:.6g} with {reason_name(PETSc.TS.ConvergedReason, reason)}"
-            )
-            remedy = "Raise or remove ts_max_steps, or whatever else stops it."
-        if self.problem:
-            if callbacks.met_nan and "NaN" not in self.problem:
-                self.problem += ", and the right-hand side was NaN or overflowed on the way"
-            raise ConvergenceError(
-                f"time stepping failed after t = {self.good_time:.6g}: {self.problem}. {remedy} "
-                "The stepper holds the last good state."
-            )
-
-    def _restore(self) -> None:
-        reset_history(self.integrator, self.good_time, self.good_steps)
-        self.good_state.copy(self.state)
-
-
-def reset_history(integrator: Integrator, time: float, steps: int) -> None:
-    """After the state is replaced, stages and earlier steps that the TS has kept are stale."""
-    ts = integrator.ts
-    ts.setTime(time)
-    ts.setStepNumber(steps)
-    ts.restartStep()
-    integrator.forget_failures()

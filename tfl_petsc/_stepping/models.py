@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._grid.exterior import ExteriorLike, as_exterior
+from .._arrays import Array
+from .._grid.exterior import ExteriorData, ExteriorLike, as_exterior, far_value
 from .._grid.field import Field
 from .._grid.grid import Grid
 from .._grid.nodes import require_same_grid
@@ -42,7 +44,8 @@ class ReactionDiffusion:
 
     Attributes:
         grid, operators, exterior, names: as given, with one entry for each species.
-        parameters: numbers by name, which checkpoints record and compare.
+        parameters: numbers by name, which checkpoints record and compare. A function that reads
+            them from here follows their changes, as the built-in models do.
     """
 
     def __init__(
@@ -67,13 +70,60 @@ class ReactionDiffusion:
             for name, function in (("reaction", reaction), ("jacobian", jacobian)):
                 if function is not None and not callable(function):
                     raise TypeError(f"{name} must be a function of (u, x, t), got {function!r}")
-            self.exterior = tuple(map(as_exterior, for_each_species("exterior", exterior, count)))
+            self.exterior = _exterior_data(exterior, count)
             default_names = ["u"] if count == 1 else [f"u{index}" for index in range(count)]
             self.names = for_each_species("names", default_names if names is None else names, count)
             if len({instance("names", name, str) for name in self.names} - {""}) < count:
                 raise ValueError(f"names must differ and not be empty, got {self.names}")
-        self.parameters: dict[str, float] = {}
+        self.parameters = {}
         self._reaction, self._jacobian = reaction, jacobian
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Numbers by name. A change counts from the next step."""
+        return self._parameters
+
+    @parameters.setter
+    def parameters(self, values: dict[str, float]) -> None:
+        self._first_parameters = {**values, **getattr(self, "_first_parameters", {})}
+        self._parameters = values
+
+    def _follow_parameters(self) -> None:
+        """Collective. Check the parameters as they now stand, and derive what depends on them."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A model as it stands. `is_system` says whether its functions take and return one array for each species."""
+
+    operators: tuple[Operator | None, ...]
+    exterior: tuple[ExteriorData, ...]
+    reaction: Pointwise | None
+    jacobian: Pointwise | None
+    is_system: bool
+
+
+def definition_of(model: ReactionDiffusion) -> Definition:
+    """Collective. Users may have changed the model's attributes, so they are checked again."""
+    model._follow_parameters()
+    count = len(model.names)
+    with failing_together(model.grid.comm):
+        model.exterior = _exterior_data(model.exterior, count)
+        model.operators = for_each_species("operators", model.operators, count)
+        for op in model.operators:
+            if op is not None:
+                require_same_grid(model.grid, instance("operators", op, Operator).grid, "one of the operators")
+    require_agreement(model.grid.comm, exterior=[far_value(data) for data in model.exterior])
+    return Definition(model.operators, model.exterior, model._reaction, model._jacobian, model._is_system)
+
+
+def first_parameters(model: ReactionDiffusion) -> dict[str, float]:
+    """Each parameter as it was first set. Empty for the built-in models, which are known to follow theirs."""
+    return {} if isinstance(model, AllenCahn | GrayScott) else dict(model._first_parameters)
+
+
+def _exterior_data(exterior: Any, count: int) -> tuple[ExteriorData, ...]:
+    return tuple(map(as_exterior, for_each_species("exterior", exterior, count)))
 
 
 class AllenCahn(ReactionDiffusion):
@@ -83,27 +133,36 @@ class AllenCahn(ReactionDiffusion):
     """
 
     def __init__(self, L: Operator, epsilon: float, exterior: ExteriorLike = -1.0, alpha: float | None = None) -> None:
-        with failing_together(instance("L", L, Operator).grid.comm):
-            epsilon = positive_number("epsilon", epsilon)
-            orders = {term.kernel.alpha for _, term in terms_of(L) if hasattr(term, "kernel")}
-            if alpha is None and len(orders) != 1:
-                raise ValueError("L has no single order, so give the alpha in epsilon^alpha")
-            alpha = orders.pop() if alpha is None else positive_number("alpha", alpha)
-        require_agreement(L.grid.comm, epsilon=epsilon, alpha=alpha)
-        self._rate = rate = epsilon**-alpha
-        super().__init__(L, lambda u, x, t: rate * u * (1 - u * u), lambda u, x, t: rate * (1 - 3 * u * u), exterior)
-        self.parameters = {"epsilon": epsilon, "alpha": alpha}
+        orders = {term.kernel.alpha for _, term in terms_of(instance("L", L, Operator)) if hasattr(term, "kernel")}
+        if alpha is None and len(orders) != 1:
+            raise ValueError("L has no single order, so give the alpha in epsilon^alpha")
+        self._numbers = numbers = {"epsilon": epsilon, "alpha": orders.pop() if alpha is None else alpha}
+
+        # These hold the numbers and not the model, so that dropping the model frees it at once.
+        def reaction(u: Array, x: Any, t: float) -> Array:
+            return numbers["epsilon"] ** -numbers["alpha"] * u * (1 - u * u)
+
+        def jacobian(u: Array, x: Any, t: float) -> Array:
+            return numbers["epsilon"] ** -numbers["alpha"] * (1 - 3 * u * u)
+
+        super().__init__(L, reaction, jacobian, exterior)
+        self._follow_parameters()
+        self.parameters = dict(numbers)
+
+    def _follow_parameters(self) -> None:
+        _update(self._numbers, self, positive_number)
 
     def energy(self, u: Field) -> float:
         """The free energy, which falls in time if L is symmetric and the exterior is constant. Collective."""
-        (operator,), (exterior,) = self.operators, self.exterior
+        definition = definition_of(self)
+        (operator,), (exterior,) = definition.operators, definition.exterior
         assert operator is not None
         if not isinstance(exterior, float):
             raise ValueError("the energy needs a constant exterior value")
         field = self.grid.field(u, exterior)
         pull = (operator @ field) + (operator @ self.grid.field(exterior, exterior))
-        values = field.local
-        pull.local[...] = (values - exterior) * pull.local / 2 + self._rate * (values**2 - 1) ** 2 / 4
+        values, rate = field.local, self._numbers["epsilon"] ** -self._numbers["alpha"]
+        pull.local[...] = (values - exterior) * pull.local / 2 + rate * (values**2 - 1) ** 2 / 4
         return pull.integral()
 
 
@@ -116,24 +175,35 @@ class GrayScott(ReactionDiffusion):
     def __init__(
         self, L: Operator, kappa: Sequence[float] = (2e-5, 1e-5), feed: float = 0.04, depletion: float = 0.065
     ) -> None:
-        with failing_together(instance("L", L, Operator).grid.comm):
-            k1, k2 = (
-                non_negative_number("kappa", k)
-                for k in for_each_species("kappa", list(kappa) if np.ndim(kappa) else kappa, 2)
-            )
-            feed, depletion = non_negative_number("feed", feed), non_negative_number("depletion", depletion)
-        require_agreement(L.grid.comm, feed=feed, depletion=depletion)
-        loss = feed + depletion
+        self._L = instance("L", L, Operator)
+        k1, k2 = for_each_species("kappa", list(kappa) if np.ndim(kappa) else kappa, 2)
+        self._numbers = numbers = {"kappa1": k1, "kappa2": k2, "feed": feed, "depletion": depletion}
+        self._kappa: tuple[float, float] | None = None
 
         def reaction(species: Any, x: Any, t: float) -> Any:
             u, v = species
-            conversion = u * v * v
-            return feed * (1 - u) - conversion, conversion - loss * v
+            conversion, feed = u * v * v, numbers["feed"]
+            return feed * (1 - u) - conversion, conversion - (feed + numbers["depletion"]) * v
 
         def jacobian(species: Any, x: Any, t: float) -> Any:
             u, v = species
-            by_u, by_v = v * v, 2 * u * v
-            return (-by_u - feed, -by_v), (by_u, by_v - loss)
+            by_u, by_v, feed = v * v, 2 * u * v, numbers["feed"]
+            return (-by_u - feed, -by_v), (by_u, by_v - (feed + numbers["depletion"]))
 
-        super().__init__((k1 * L, k2 * L), reaction, jacobian, exterior=(1.0, 0.0), names=("u", "v"))
-        self.parameters = {"kappa1": k1, "kappa2": k2, "feed": feed, "depletion": depletion}
+        super().__init__((L, L), reaction, jacobian, exterior=(1.0, 0.0), names=("u", "v"))
+        self._follow_parameters()
+        self.parameters = dict(numbers)
+
+    def _follow_parameters(self) -> None:
+        _update(self._numbers, self, non_negative_number)
+        kappa = self._numbers["kappa1"], self._numbers["kappa2"]
+        if kappa != self._kappa:
+            self._kappa, self.operators = kappa, (kappa[0] * self._L, kappa[1] * self._L)
+
+
+def _update(numbers: dict[str, float], model: ReactionDiffusion, check: Callable[[str, Any], float]) -> None:
+    """Collective. Bring `numbers` up to the model's parameters, or leave them all as they were."""
+    with failing_together(model.grid.comm):
+        checked = {name: check(name, model.parameters.get(name, value)) for name, value in numbers.items()}
+    require_agreement(model.grid.comm, **checked)
+    numbers.update(checked)

@@ -2,49 +2,82 @@
 
 from __future__ import annotations
 
+import dis
+import inspect
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._arrays import Array
-from .._grid.exterior import ExteriorData, at_time, depends_on_time, far_value
+from .._grid.exterior import Exterior, ExteriorData, at_time, depends_on_time, far_value
+from .._grid.exterior_probe import ExteriorProbe
 from .._grid.nodes import nodes_of
 from .._operators.assembly import Assembly
 from .._operators.operator import assembly_of
+from .._solvers.stopping import row_sizes
 from .._support.checks import real_array
-from .._support.collective import failing_together
-from .models import Pointwise, ReactionDiffusion
-
-DIFFERENCE_STEP = 6e-6
+from .._support.collective import failing_together, raise_on_all
+from .._support.petsc import PETSc
+from .models import Pointwise, ReactionDiffusion, definition_of
 
 
 class Transport:
     """One species' operator, with its exterior data. Outside the domain the state holds the far value."""
 
     def __init__(self, assembly: Assembly, exterior: ExteriorData) -> None:
-        self.assembly, self.exterior, self.nodes = assembly, exterior, assembly.nodes
-        self.far = far_value(exterior)
-        self._unsteady = depends_on_time(exterior, len(self.nodes.box))
-        self._effect: tuple[float, Array | float] | None = None
+        self.assembly, self.nodes = assembly, assembly.nodes
+        self.moves = bool(assembly.nonlocal_terms or assembly.local_terms)
         self._source, self._result = self.nodes.new_vec(), self.nodes.new_vec()
         self._spare, self._spare_result = self.nodes.new_vec(), self.nodes.new_vec()
+        self.set_exterior(exterior)
+
+    def set_exterior(self, exterior: ExteriorData) -> None:
+        self.exterior, self.far = exterior, far_value(exterior)
+        self.unsteady = self.moves and depends_on_time(exterior, len(self.nodes.box))
+        # The boundary ties such a species to its far value.
+        self.anchored = self.moves and not isinstance(exterior, Exterior)
+        self._effect: tuple[float, Array | float] | None = None
 
     def exterior_at(self, time: float) -> ExteriorData:
         return at_time(self.exterior, len(self.nodes.box), time)
 
     def exterior_effect(self, time: float) -> Array | float:
-        if self._effect is None or (self._unsteady and self._effect[0] != time):
+        if self._effect is None or (self.unsteady and self._effect[0] != time):
             self._effect = time, self.assembly.exterior_effect(self.exterior_at(time))
         return self._effect[1]
+
+    @cached_property
+    def row_sizes(self) -> Array | float:
+        return row_sizes(self.assembly)
+
+    @cached_property
+    def _probe(self) -> ExteriorProbe:
+        reach = max((term.kernel.decay_length() for _, term in self.assembly.nonlocal_terms), default=0.0)
+        return ExteriorProbe(self.nodes, reach)
+
+    def probe(self, time: float) -> Array:
+        """A sample of exterior data that vary, far cheaper than their effect."""
+        exterior = self.exterior_at(time)
+        assert isinstance(exterior, Exterior)
+        with failing_together(self.nodes.comm):
+            values = self._probe.sample(exterior)
+        return values
 
     def evaluate(self, time: float, values: Array, result: Array) -> None:
         """Integrators often ask again for the state that they ended on, so the last product is kept."""
         nodes = self.nodes
         shifted = np.subtract(values, self.far, out=nodes.write(self._spare))
         if nodes.comm.allreduce(not np.array_equal(shifted, nodes.read(self._source)), MPI.LOR):
-            self._source, self._spare = self._spare, self._source
-            self.assembly.apply(self._source, self._result)
+            self.assembly.apply(self._spare, self._spare_result)
+            self._source, self._spare, self._result, self._spare_result = (
+                self._spare,
+                self._source,
+                self._spare_result,
+                self._result,
+            )
         np.add(nodes.read(self._result), self.exterior_effect(time), out=result)
 
     def multiply(self, values: Array, transpose: bool = False) -> Array:
@@ -59,70 +92,112 @@ class System:
 
     def __init__(self, model: ReactionDiffusion) -> None:
         self.model, self.nodes = model, nodes_of(model.grid)
-        self.transports = [
-            Transport(Assembly(self.nodes, []) if op is None else assembly_of(op), exterior)
-            for op, exterior in zip(model.operators, model.exterior, strict=True)
-        ]
-        self.shape = (len(self.transports), *self.nodes.local_shape)
-        self.sizes = tuple(len(self.transports) * size for size in self.nodes.sizes)
+        self.shape = (len(model.names), *self.nodes.local_shape)
+        self.sizes = (self.shape[0] * self.nodes.sizes[0], self.shape[0] * self.nodes.sizes[1])
         self._coordinates = self.nodes.mesh()
         for axis in self._coordinates:
             axis.flags.writeable = False
+        self._no_operator = Assembly(self.nodes, [])
+        self.transports: list[Transport] = []
+        self.refresh()
+        self.has_reaction = self.definition.reaction is not None
+        self.reaction_reads_time = self.definition.reaction is not None and _reads_time(self.definition.reaction)
 
-    def read(self, vec: Any) -> Array:
+    def refresh(self) -> None:
+        """Take the model as it now stands, and forget whatever its functions gave before."""
+        self.definition = definition = definition_of(self.model)
+        kept = dict(enumerate(self.transports))
+        transports = []
+        for species, (op, exterior) in enumerate(zip(definition.operators, definition.exterior, strict=True)):
+            assembly = self._no_operator if op is None else assembly_of(op)
+            if species in kept and kept[species].assembly is assembly:
+                kept[species].set_exterior(exterior)
+                transports.append(kept[species])
+            else:
+                transports.append(Transport(assembly, exterior))
+        self.transports = transports
+
+    @property
+    def stiffness(self) -> float:
+        """A bound on the operators' eigenvalues."""
+        return max(transport.assembly.spectral_bound for transport in self.transports)
+
+    def new_vec(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI(self.sizes, comm=self.nodes.comm)  # type: ignore[arg-type]
+
+    def read(self, vec: PETSc.Vec) -> Array:
         return vec.array_r.reshape(self.shape)
 
-    def write(self, vec: Any) -> Array:
+    def write(self, vec: PETSc.Vec) -> Array:
         return vec.array.reshape(self.shape)
+
+    def fill(self, vec: PETSc.Vec, species: Iterable[Array]) -> None:
+        inside = self.nodes.inside
+        for part, values, transport in zip(self.write(vec), species, self.transports, strict=True):
+            part[...] = values if inside is None else np.where(inside, values, transport.far)
+
+    def largest(self, parts: Iterable[Array | float]) -> Array:
+        """The largest magnitude in each part, over all ranks. NaN counts as infinite."""
+        sizes = np.array([np.maximum(np.max(part, initial=0), -np.min(part, initial=0)) for part in parts], float)
+        sizes[np.isnan(sizes)] = np.inf
+        self.nodes.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
+
+    def extremes(self, state: Array) -> tuple[Array, Array]:
+        """The lowest and the highest value of each species in the domain. NaN counts as infinite."""
+        parts = state.reshape(len(state), -1) if self.nodes.inside is None else state[:, self.nodes.inside]
+        both = np.array([-parts.min(axis=1, initial=np.inf), parts.max(axis=1, initial=-np.inf)])
+        both[np.isnan(both)] = np.inf
+        self.nodes.comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+        return -both[0], both[1]
 
     def transport(self, time: float, state: Array, result: Array) -> None:
         for transport, values, part in zip(self.transports, state, result, strict=True):
             transport.evaluate(time, values, part)
 
     def reaction(self, time: float, state: Array) -> list[Array]:
-        if self.model._reaction is None:
+        """A result may be a view of the state, or of an array that the user's function fills again."""
+        if self.definition.reaction is None:
             return [np.zeros(())] * len(state)
-        with failing_together(self.nodes.comm):
-            return self._per_species("reaction", self._call(self.model._reaction, time, state))
+        return self._evaluated(self.definition.reaction, time, state, "reaction")
 
-    def reaction_jacobian(self, time: float, state: Array) -> list[list[Array]]:
-        if self.model._jacobian is None:
-            columns = [self._differences(time, state, species) for species in range(len(state))]
-            return [list(row) for row in zip(*columns, strict=True)]
-        with failing_together(self.nodes.comm):
-            rows = self._call(self.model._jacobian, time, state)
-            # Copied, since a result may be a view of the state.
-            return [
-                [entry.copy() for entry in self._per_species("jacobian", row)] for row in self._listed("jacobian", rows)
-            ]
-
-    def _differences(self, time: float, state: Array, species: int) -> list[Array]:
-        """Central differences, or one-sided ones where the reaction is undefined on the other side."""
-        size = self.nodes.comm.allreduce(float(np.abs(state[species]).max(initial=0)), MPI.MAX) or 1.0
-        step = DIFFERENCE_STEP * (np.abs(state[species]) + 1e-2 * size)
-        above, below = state.copy(), state.copy()
-        above[species] += step
-        below[species] -= step
-        upper, lower = self.reaction(time, above), self.reaction(time, below)
-        slopes = [(high - low) / (2 * step) for high, low in zip(upper, lower, strict=True)]
-        if self.nodes.comm.allreduce(not all(np.isfinite(slope).all() for slope in slopes), MPI.LOR):
-            for slope, high, middle, low in zip(slopes, upper, self.reaction(time, state), lower, strict=True):
-                np.copyto(
-                    slope, np.where(np.isfinite(high), high - middle, middle - low) / step, where=~np.isfinite(slope)
-                )
-        return slopes
-
-    def _call(self, function: Pointwise, time: float, state: Array) -> Any:
-        species = tuple(values.T for values in state)
-        if not self.nodes.sizes[0]:
+    def given_jacobian(self, time: float, state: Array) -> list[list[Array]] | None:
+        if self.definition.jacobian is None:
             return None
-        return function(species if self.model._is_system else species[0], self._coordinates, time)
+        rows = self._evaluated(self.definition.jacobian, time, state, "jacobian")
+        return [[entry.copy() for entry in row] for row in rows]
+
+    def forcing(self, time: float, state: Array) -> Array:
+        """All of the rate but the operators' linear part: what users can change behind the stepper's back."""
+        result = np.empty(self.shape)
+        for part, reaction, transport in zip(result, self.reaction(time, state), self.transports, strict=True):
+            np.subtract(reaction, transport.exterior_effect(time), out=part)
+        return result
+
+    def _evaluated(self, function: Pointwise, time: float, state: Array, name: str) -> Any:
+        """An interrupt inside the function, too, is raised on all ranks."""
+        error, result = None, None
+        try:
+            species = tuple(values.T for values in state)
+            for values in species:
+                values.flags.writeable = False
+            if self.nodes.sizes[0]:
+                with np.errstate(all="ignore"):
+                    result = function(species if self.definition.is_system else species[0], self._coordinates, time)
+            if name == "jacobian":
+                result = [self._per_species(name, row) for row in self._listed(name, result)]
+            else:
+                result = self._per_species(name, result)
+        except BaseException as caught:
+            error = caught
+        raise_on_all(self.nodes.comm, error)
+        return result
 
     def _listed(self, name: str, result: Any) -> list[Any]:
         count = len(self.transports)
         if not self.nodes.sizes[0]:
             return [0.0] * count
-        if not self.model._is_system:
+        if not self.definition.is_system:
             return [result]
         stacked = isinstance(result, np.ndarray) and result.ndim > len(self.nodes.box)
         if not (isinstance(result, list | tuple) or stacked) or len(result) != count:
@@ -132,7 +207,7 @@ class System:
     def _per_species(self, name: str, result: Any) -> list[Array]:
         nodes, arrays = self.nodes, []
         for entry in self._listed(name, result):
-            values = real_array(f"the result of {name}", entry)
+            values = real_array(f"the result of {name}", entry).astype(float, copy=False)
             try:
                 values = np.broadcast_to(values, nodes.local_shape[::-1]).T
             except ValueError:
@@ -141,3 +216,17 @@ class System:
                 ) from None
             arrays.append(values if nodes.inside is None else np.where(nodes.inside, values, 0.0))
         return arrays
+
+
+def _reads_time(reaction: Pointwise) -> bool:
+    """False only where the function's code certainly never touches its third argument."""
+    place = 3 if inspect.ismethod(reaction) else 2
+    function = getattr(reaction, "__func__", reaction)
+    if not inspect.isfunction(function) or function.__code__.co_argcount <= place:
+        return True
+    telling = {function.__code__.co_varnames[place], "locals", "vars", "eval", "exec"}
+    for instruction in dis.get_instructions(function):
+        names = instruction.argval if isinstance(instruction.argval, tuple) else (instruction.argval,)
+        if any(isinstance(name, str) and name in telling for name in names):
+            return True
+    return False

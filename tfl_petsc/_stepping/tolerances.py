@@ -1,0 +1,98 @@
+"""Error control with no units: PETSc's tolerances, set before each step from the size of each species."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._support.options import SolverOptions
+from .._support.petsc import PETSc
+from .native import adaptor_type, scalar_atol
+from .probes import EPSILON, couplings, derivatives
+from .scales import Scales
+from .settings import Setting, marked
+from .system import System
+
+TOLERANCE = 1e-6
+# No tolerance can be finer than the rounding of the values themselves.
+ROUNDING = 16 * EPSILON
+# A product's rounding reaches a step as at most this many times that of the values: the solves damp the rest.
+MOST_FFT_NOISE = 1e3
+# The share of one species' tolerance that may reach another as noise, and how often that is worked out.
+NOISE_SHARE = 0.1
+STEPS_BETWEEN_COUPLINGS = 10
+
+
+class Tolerances:
+    """Collective. Make it before the TS reads its options. Whatever the user gives is left as PETSc means it."""
+
+    def __init__(self, ts: PETSc.TS, system: System, options: SolverOptions) -> None:
+        self._ts, self._system, self._options = ts, system, options
+        ts.setTolerances(atol=marked(TOLERANCE))
+        self._rtol = Setting(lambda: ts.getTolerances()[0], lambda rtol: ts.setTolerances(rtol=rtol), TOLERANCE)
+        self._atol: PETSc.Vec | None = None
+        self._norm = "2"
+        self._inherited: Array | float = 0.0
+        self.follow_scales = True
+        # By species, the tightest absolute tolerance in force.
+        self.least = np.zeros(system.shape[0])
+
+    def prepare(self, scales: Scales, time: float, state: Array, coming: Array) -> float:
+        """Before a step. No scale is set below `coming`. Returns the relative tolerance for the stages' solves."""
+        ts, system = self._ts, self._system
+        atol: Any = ts.getTolerances()[1]
+        own_vec = isinstance(atol, PETSc.Vec) and self._atol is not None and atol.handle == self._atol.handle
+        atol_given = scalar_atol(ts) != marked(TOLERANCE) or (isinstance(atol, PETSc.Vec) and not own_vec)
+        self.follow_scales = not atol_given
+        # The adaptor of GLEE holds the error to rtol alone as well, so that cannot be at the level of rounding.
+        given = atol_given or self._rtol.given or adaptor_type(ts) == "glee"
+        self._rtol.offer(TOLERANCE if given else ROUNDING)
+        self._use_norm("2" if given else "infinity")
+        rtol = _smallest(ts.getTolerances()[0]) if given else TOLERANCE
+        if atol_given:
+            if own_vec:
+                atol.set(scalar_atol(ts))
+            self.least[:] = _smallest(atol)
+            with np.errstate(all="ignore"):
+                relative = 10 * self.least[0] / scales.sizes.max()
+            return float(np.clip(10 * min(rtol or np.inf, relative or np.inf), 1e-12, 1e-3))
+        if not own_vec:
+            self._atol = atol = system.new_vec()
+            ts.setTolerances(atol=atol)
+        tolerance = min(rtol, TOLERANCE) or TOLERANCE
+        self.least = tolerance * np.maximum(scales.largest(guessing=False) * scales.finest, coming)
+        if ts.getStepNumber() % STEPS_BETWEEN_COUPLINGS == STEPS_BETWEEN_COUPLINGS - 1:
+            self._inherited = self._noise_from_other_species(time, state, self.least + ROUNDING * scales.magnitudes)
+        spread_by_fft = EPSILON * scales.sizes * min(ts.getTimeStep() * system.stiffness, MOST_FFT_NOISE)
+        floors = np.maximum(np.maximum(self.least, spread_by_fft), self._inherited)
+        for species, (part, scale) in enumerate(zip(system.write(atol), scales.largest(), strict=True)):
+            part[...] = np.maximum(tolerance * scale * scales.shares(state, species), floors[species])
+        # A solve spreads its error over the grid, so it must be tighter beside a small feature.
+        return float(np.clip(10 * (rtol or TOLERANCE) * min(1, 100 * scales.finest.min()), 1e-12, 1e-3))
+
+    def forget(self) -> None:
+        """The state or the model is another."""
+        self._inherited = 0.0
+
+    def _noise_from_other_species(self, time: float, state: Array, tolerances: Array) -> Array | float:
+        """A species can be no more accurate than those that drive it. One that is all rounding would stall the run."""
+        system, step = self._system, self._ts.getTimeStep()
+        if len(state) == 1 or not system.has_reaction:
+            return 0.0
+        return NOISE_SHARE * couplings(system, derivatives(system, time, state, step), 1 / step) @ tolerances
+
+    def _use_norm(self, norm: str) -> None:
+        """PETSc takes it only as an option, so that is given under a prefix that has no others."""
+        if norm != self._norm and "ts_adapt_wnormtype" not in self._options:
+            self._norm, alone = norm, SolverOptions({"ts_adapt_wnormtype": norm}, "tfl_norm")
+            prefix = self._ts.getOptionsPrefix()
+            self._ts.setOptionsPrefix(alone.prefix)
+            with alone.inserted():
+                self._ts.setFromOptions()
+            self._ts.setOptionsPrefix(prefix)
+
+
+def _smallest(tolerance: float | PETSc.Vec) -> float:
+    return tolerance.min()[1] if isinstance(tolerance, PETSc.Vec) else tolerance
