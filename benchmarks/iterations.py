@@ -1,5 +1,7 @@
 """Krylov iterations to a relative residual of 1e-10, for f = 1 and lam = 0.5 in (-1, 1)^d."""
 
+import warnings
+
 import numpy as np
 from measure import row, table
 from problems import laplacian
@@ -11,6 +13,12 @@ COEFFICIENTS = {
     "smooth": lambda x, y: 10 ** (1 + np.sin(3 * x) * np.cos(4 * y)),
     "jump": lambda x, y: 1 + 99.0 * (np.hypot(x, y) < 0.5),
 }
+HARD_DIFFUSIVITIES = {
+    "1000 in a ball, 0 outside": lambda *x: 1e3 * (sum(v**2 for v in x) < 0.2),
+    "0 in a ball, 1 outside": lambda *x: 1.0 * (sum(v**2 for v in x) > 0.2),
+    "chequers of 1e-4 and 1e4": lambda *x: np.where(np.sin(7 * x[0] + 0.3) * np.sin(7 * x[-1] + 0.3) > 0.1, 1e4, 1e-4),
+}
+warnings.filterwarnings("ignore", "the solution oscillates")
 
 
 def counts(operators: list[tfl.Operator], **parameters: str) -> str:
@@ -44,3 +52,13 @@ terms = {
 }
 for name, term in terms.items():
     row(name, *(counts([L + weight * term(L.grid) for L in ops]) for weight in (1e-4, 1e-2, 1, 100)))
+
+table("Added to L (α = 1.2)", "2D, 32 / 128 / 512 cells", "3D, 16 / 32 / 64 cells")
+families = [[laplacian(dim, n, 1.2) for n in meshes] for dim, meshes in [(2, (32, 128, 512)), (3, (16, 32, 64))]]
+terms = {
+    **{f"`Diffusion`, {name}": lambda grid, k=k: tfl.Diffusion(grid, k) for name, k in HARD_DIFFUSIVITIES.items()},
+    "`Advection((1, 0.5, 0.3))`": lambda grid: tfl.Advection(grid, (1, 0.5, 0.3)[: grid.dim]),
+    "the same, upwind": lambda grid: tfl.Advection(grid, (1, 0.5, 0.3)[: grid.dim], upwind=True),
+}
+for name, term in terms.items():
+    row(name, *(counts([L + term(L.grid) for L in ops]) for ops in families))

@@ -92,3 +92,15 @@ def test_rows_of_a_users_matrix():
     pinned = tfl.Reaction(grid, lambda x, y: 1e14 * (abs(x) + abs(y) < 0.01)).near_field()
     assert isinstance(pinned, PETSc.Mat)
     assert_accurate(tfl.TemperedLaplacian(grid, 0.7) + pinned, lambda x, y: 1 + 1e14 * (abs(x) + abs(y) < 0.01))
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_contrast_that_rounding_spoils_is_reported():
+    L = tfl.TemperedLaplacian(box(1, 4096), 1.2, 0.5)
+    island = tfl.Diffusion(L.grid, lambda x: (1 + 0.3 * x) * spot(x))
+    # Past a contrast of 1e3 the island is level, and the solution hardly changes.
+    level = tfl.solve(L + 1e3 * island, 1.0).gather()
+    assert_close(tfl.solve(L + 1e5 * island, 1.0).gather(), level, 1e-4)
+    with pytest.warns(UserWarning, match="rounding.*contrast"):
+        tfl.solve(L + 1e8 * island, 1.0)
+    refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e13 * island, 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import cast
 
 import numpy as np
@@ -14,14 +15,20 @@ from .._operators.operator import Operator, assembly_of
 from .._support.checks import instance
 from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
-from .._support.options import Parameters, SolverOptions
+from .._support.options import Parameters, SolverOptions, users_stack_level
 from .._support.petsc import PETSc, norm_of, reason_name
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
+from .preconditioners import FastPC
 from .stopping import RowWeights, row_sizes, stop_on_every_row
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
+# An error of this relative size, left by rounding, gets a warning.
+VISIBLE_ROUNDING = 1e-3
+# Rows that differ in size by this much are named as a likely cause of a failure.
+SUSPECT_SPREAD = 1e10
+CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
 
 
 class LinearSolver:
@@ -96,23 +103,41 @@ class LinearSolver:
             problem = "underflow: rescale f"
         elif problem or self._uneven_rows or reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
             # A method may report success without having looked at the residual, or from a drifted estimate.
-            relative, acceptable = self._true_residual(rhs, solution)
+            difference = rhs.duplicate()
+            self._mat.mult(solution, difference)
+            difference.axpy(-1, rhs)
+            relative, acceptable = self._judge(difference, rhs, solution)
             if not acceptable:
                 problem = problem or "a true residual far above the tolerance"
+            elif not problem and self._uneven_rows and relative > VISIBLE_ROUNDING > 100 * ksp.getTolerances()[0]:
+                self._warn_of_rounding(difference, solution)
         if problem:
             advice = "Raise ksp_max_it, or choose another ksp_type or pc_type; -ksp_monitor shows the progress."
             if exposed_nodes(self._assembly) is not None:
                 advice += f" The cells are too large for central differences of this advection. {REMEDY}"
+            if self._uneven_rows and self._uneven_rows.spread > SUSPECT_SPREAD:
+                advice += f" The rows differ so much in size that rounding may be the cause. {CONTRAST_REMEDY}"
             raise ConvergenceError(
                 f"the linear solve did not converge: KSP {ksp.getType()} stopped with {problem} after "
                 f"{ksp.getIterationNumber()} iterations, at a relative residual of {relative:.2e}. {advice}"
             )
 
-    def _true_residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
-        """Its relative size, and whether the tolerance and rounding explain it."""
-        difference = rhs.duplicate()
-        self._mat.mult(solution, difference)
-        difference.axpy(-1, rhs)
+    def _warn_of_rounding(self, difference: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Our preconditioners are close enough to the inverse to turn a residual into the size of an error."""
+        pc, error = self.ksp.getPC(), solution.duplicate()
+        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+            return
+        if pc.getType() == "python" and isinstance(pc.getPythonContext(), FastPC):
+            pc.apply(difference, error)
+            if norm_of(error) > VISIBLE_ROUNDING * norm_of(solution):
+                warnings.warn(
+                    f"rounding in the largest rows leaves a relative error of roughly "
+                    f"{norm_of(error) / norm_of(solution):.0e} in this solution. {CONTRAST_REMEDY}",
+                    stacklevel=users_stack_level(),
+                )
+
+    def _judge(self, difference: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
+        """The true residual's relative size, and whether the tolerance and rounding explain it."""
         rtol, atol, _, _ = self.ksp.getTolerances()
         indirect = self.ksp.getNormType() in (PETSc.KSP.NormType.PRECONDITIONED, PETSc.KSP.NormType.NATURAL)
         slack = 1e4 if indirect else 10

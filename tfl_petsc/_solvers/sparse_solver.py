@@ -11,7 +11,7 @@ from .._support.options import SolverOptions
 from .._support.petsc import PETSc
 
 # Multigrid is as good as a factorisation, and cheaper, until advection is this many times the rest.
-MODERATE_ADVECTION = 6.0
+MODERATE_ADVECTION = 5.0
 # By dimension, the most unknowns that one factorisation gets.
 LARGEST_EXACT = {1: 1e7, 2: 1.1e6, 3: 4e4}
 MUMPS_PIVOT_THRESHOLD_INDEX = 1
