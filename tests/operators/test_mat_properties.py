@@ -13,7 +13,7 @@ from tfl_petsc._grid.nodes import nodes_of
 from tfl_petsc._support.petsc import IS_OLDER_RELEASE
 
 NORMS = {PETSc.NormType.NORM_1: 1, PETSc.NormType.INFINITY: np.inf, PETSc.NormType.FROBENIUS: "fro"}
-STEPPERS = ("arkimex",)
+STEPPERS = ("arkimex", "rk")
 
 
 def assert_norms(mat, dense):

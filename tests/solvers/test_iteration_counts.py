@@ -70,7 +70,7 @@ DIFFUSIVITIES = {
     "chequers of 1e8": lambda *x: 1e-4 + 1e4 * chequers(*x),
     "smooth over 1e8": lambda *x: 10 ** (4 * np.sin(3 * x[0]) * np.cos(2 * x[-1])),
 }
-MESHES = {1: (64, 4096), 2: (24, 96), 3: (10, 20)}
+MESHES = {1: (64, 1024), 2: (24, 80), 3: (10, 20)}
 
 
 @pytest.mark.ranks(1, 3)

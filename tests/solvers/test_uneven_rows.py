@@ -103,4 +103,4 @@ def test_a_contrast_that_rounding_spoils_is_reported():
     assert_close(tfl.solve(L + 1e5 * island, 1.0).gather(), level, 1e-4)
     with pytest.warns(UserWarning, match="rounding.*contrast"):
         tfl.solve(L + 1e8 * island, 1.0)
-    refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e13 * island, 1.0)
+    refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e13 * island, 1.0, 0.0, {"ksp_max_it": 40})
