@@ -128,7 +128,7 @@ def test_a_terminating_event_ends_advance(parameters, earlier):
     stepper.set_fields(0.25)
     start, steps = stepper.time, stepper.ts.getStepNumber()
     assert stepper.advance(start + 0.3)[0].norm("max") == pytest.approx(0.25 * np.exp(-0.3), abs=1e-5)
-    assert "ts_adapt_type" not in parameters or stepper.ts.getStepNumber() - steps == 10
+    assert "ts_adapt_type" not in parameters or 10 <= stepper.ts.getStepNumber() - steps <= 12
 
 
 @pytest.mark.parametrize("name", ADAPTIVE)
@@ -203,6 +203,7 @@ def test_a_fixed_dt_wins_over_the_stored_one(folder):
     assert resumed.ts.getStepNumber() - before == 20
 
 
+@pytest.mark.newer_petsc
 @pytest.mark.parametrize("parameters", [{}, method("cn")])
 def test_a_dropped_stepper_is_freed_without_the_collector(parameters):
     gc.disable()

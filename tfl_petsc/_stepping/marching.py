@@ -72,7 +72,7 @@ class March:
         self._options = ExitStack()
         self._plan: Plan | None = None
         self._at_an_edge = True
-        self._retries, self._first_waking_step = 0, 0.0
+        self._retries, self._first_waking_step, self._last_usual = 0, 0.0, 0.0
         self._error: BaseException | None = None
         self._finished = False
 
@@ -243,7 +243,10 @@ class March:
             ts.setTime(time)
             history.keep(sizes, magnitudes)
         self._retries, self._at_an_edge = 0, landed
-        if landed:
+        # After an event PETSc goes on with the step that it found there, which may have been cut short to land.
+        stuck = not self._adaptive and ts.getTimeStep() == plan.usual == self._last_usual != history.fixed_step
+        self._last_usual = plan.usual
+        if landed or stuck:
             self._resume_usual_step(step, plan.usual)
         if landed and (plan.reach.jump or self._course.starts_afresh(time)):
             history.start_afresh()

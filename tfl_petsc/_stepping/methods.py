@@ -121,7 +121,12 @@ class Method:
         ts, state = self._scratch(), PETSc.Vec().createSeq(len(rates), comm=PETSc.COMM_SELF)
         state.set(1)
         ts.setRHSFunction(lambda ts, time, u, f: np.copyto(f.array, -rates * u.array_r), state.duplicate())
-        options = SolverOptions({"ts_adapt_type": "none", "snes_mf": None}, "tfl_scratch")
+        if self.form is Form.IMEX:
+            identity = PETSc.Mat().createAIJ(len(rates), nnz=1, comm=PETSc.COMM_SELF)
+            identity.setDiagonal(state)
+            ts.setIFunction(lambda ts, time, u, rate, f: rate.copy(f), state.duplicate())
+            ts.setIJacobian(lambda ts, time, u, rate, sigma, mat, pmat: (mat.zeroEntries(), mat.shift(sigma)), identity)
+        options = SolverOptions({"ts_adapt_type": "none", "snes_type": "ksponly", "pc_type": "none"}, "tfl_scratch")
         with options.inserted():
             ts.setFromOptions()
         ts.setTimeStep(1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_void_p
 from typing import Any, cast
 
@@ -15,7 +15,8 @@ from .._support.petsc import PETSc
 # Symbols are looked up in the libraries that the extension module is linked to.
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)
 _Int = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
-_SolveHook = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p)
+# Of a hook's four arguments only the first, the KSP, is taken.
+_SolveHook = ctypes.CFUNCTYPE(c_int, c_void_p)
 _ERROR_IN_A_HOOK = 83
 
 # petsc4py's stubs give these constants one type, and the methods that take them another.
@@ -69,24 +70,36 @@ def set_solve_hooks(
         ksp.setPostSolve(lambda ksp, rhs, solution: after(rhs.array, solution.array))
         return
 
-    def wrapped(hook: Callable[[Array, Array], None]) -> Any:
-        def callback(ksp: int, rhs: int, solution: int, context: int) -> int:
-            try:
-                vecs, entries = (c_void_p(rhs), c_void_p(solution)), (POINTER(c_double)(), POINTER(c_double)())
-                for vec, pointer in zip(vecs, entries, strict=True):
-                    _call("VecGetArray", vec, byref(pointer))
-                hook(*(np.ctypeslib.as_array(pointer, (size,)) if size else np.empty(0) for pointer in entries))
-                for vec, pointer in zip(vecs, entries, strict=True):
-                    _call("VecRestoreArray", vec, byref(pointer))
-            except BaseException as error:
-                # ctypes would print it and go on.
-                on_error(error)
-                return _ERROR_IN_A_HOOK
-            return 0
+    hooks = []
+    for setter, hook in (("KSPSetPreSolve", before), ("KSPSetPostSolve", after)):
+        server = _serve(hook, size, on_error)
+        next(server)
+        hooks.append(_SolveHook(server.send))
+        _call(setter, ksp, hooks[-1], None)
+    ksp.setAttr("tfl_petsc solve hooks", hooks)
 
-        return _SolveHook(callback)
 
-    hooks = wrapped(before), wrapped(after)
-    ksp.setAttr("tfl_solve_hooks", hooks)
-    _call("KSPSetPreSolve", ksp, hooks[0], None)
-    _call("KSPSetPostSolve", ksp, hooks[1], None)
+def _serve(
+    hook: Callable[[Array, Array], None], size: int, on_error: Callable[[BaseException], None]
+) -> Generator[int, int, None]:
+    """Is sent a KSP, and yields PETSc's error code.
+
+    ctypes drops any exception. A function could be interrupted before its `try`; a generator wakes inside it.
+    """
+    code = 0
+    while True:
+        try:
+            ksp = c_void_p((yield code))
+            vecs, entries = (c_void_p(), c_void_p()), (POINTER(c_double)(), POINTER(c_double)())
+            for getter, vec, pointer in zip(("KSPGetRhs", "KSPGetSolution"), vecs, entries, strict=True):
+                _call(getter, ksp, byref(vec))
+                _call("VecGetArray", vec, byref(pointer))
+            hook(*(np.ctypeslib.as_array(pointer, (size,)) if size else np.empty(0) for pointer in entries))
+            for vec, pointer in zip(vecs, entries, strict=True):
+                _call("VecRestoreArray", vec, byref(pointer))
+            code = 0
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            on_error(error)
+            code = _ERROR_IN_A_HOOK
