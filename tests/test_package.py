@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+import graphlib
 import inspect
 from importlib.util import resolve_name
 from pathlib import Path
@@ -44,6 +45,40 @@ def test_imports_point_down(layer):
     for path in (PACKAGE / layer).glob("*.py"):
         for name in imported_by(path):
             assert not (name == "tfl_petsc" or name.startswith(tuple(forbidden))), (path, name)
+
+
+def test_no_imports_form_a_circle():
+    def at_run_time(path):
+        for node in ast.parse(path.read_text()).body:
+            for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+            for part in () if for_types else ast.walk(node):
+                if isinstance(part, ast.ImportFrom) and part.level:
+                    yield resolve_name("." * part.level + (part.module or ""), f"tfl_petsc.{path.parent.name}")
+
+    graph = {f"tfl_petsc.{path.parent.name}.{path.stem}": set(at_run_time(path)) for path in PACKAGE.glob("*/*.py")}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def private_names_defined(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self" and isinstance(node.ctx, ast.Store):
+            yield node.attr
+
+
+def test_no_module_reads_the_private_parts_of_another():
+    trees = {path: ast.parse(path.read_text()) for path in PACKAGE.glob("*/*.py")}
+    own = {path: {name for name in private_names_defined(tree) if name[0] == "_"} for path, tree in trees.items()}
+    for path, tree in trees.items():
+        others = {name for name in set().union(*own.values()) - own[path] if not name.startswith("__")}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                assert node.attr not in others, (path, node.lineno)
+            elif isinstance(node, ast.ImportFrom) and node.level:
+                assert not [alias for alias in node.names if alias.name[0] == "_"], (path, node.lineno)
 
 
 def test_every_folder_is_a_layer():
