@@ -101,6 +101,12 @@ def test_a_contrast_that_rounding_spoils_is_reported():
     # Past a contrast of 1e3 the island is level, and the solution hardly changes.
     level = tfl.solve(L + 1e3 * island, 1.0).gather()
     assert_close(tfl.solve(L + 1e5 * island, 1.0).gather(), level, 1e-4)
-    with pytest.warns(UserWarning, match="rounding.*contrast"):
-        tfl.solve(L + 1e8 * island, 1.0)
+    warned = 0
+    for contrast in (1e7, 4e7, 7e7):
+        try:
+            assert_close(tfl.solve(L + contrast * island, 1.0).gather(), level, 3e-3)
+        except (UserWarning, tfl.ConvergenceError) as report:
+            assert "lower its contrast" in str(report)
+            warned += isinstance(report, UserWarning)
+    assert warned
     refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e13 * island, 1.0, 0.0, {"ksp_max_it": 40})

@@ -26,6 +26,7 @@ RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
 # An error of this relative size, left by rounding, gets a warning.
 VISIBLE_ROUNDING = 1e-3
+NOISE_SAMPLES = 4
 # Rows that differ in size by this much are named as a likely cause of a failure.
 SUSPECT_SPREAD = 1e10
 CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
@@ -128,11 +129,16 @@ class LinearSolver:
         if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
             return
         if pc.getType() == "python" and isinstance(pc.getPythonContext(), FastPC):
-            pc.apply(difference, error)
-            if norm_of(error) > VISIBLE_ROUNDING * norm_of(solution):
+            # The residual is noise, so one image of it may be small by chance.
+            random, sizes = np.random.default_rng(self._grid.comm.rank), []
+            for _ in range(NOISE_SAMPLES):
+                difference.array[:] *= random.choice([-1.0, 1.0], difference.getLocalSize())
+                pc.apply(difference, error)
+                sizes.append(norm_of(error) / norm_of(solution))
+            if max(sizes) > VISIBLE_ROUNDING:
                 warnings.warn(
-                    f"rounding in the largest rows leaves a relative error of roughly "
-                    f"{norm_of(error) / norm_of(solution):.0e} in this solution. {CONTRAST_REMEDY}",
+                    f"rounding in the largest rows leaves a relative error of roughly {max(sizes):.0e} "
+                    f"in this solution. {CONTRAST_REMEDY}",
                     stacklevel=users_stack_level(),
                 )
 

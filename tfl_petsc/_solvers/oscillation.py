@@ -16,7 +16,7 @@ from .._support.options import users_stack_level
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
 
-# A zigzag counts if its second differences are this fraction of the solution's range.
+# A zigzag counts if its amplitude is this fraction of the solution's range. Its second differences are 4 times that.
 VISIBLE_ZIGZAG = 0.01
 REMEDY = "Pass upwind=True to Advection, add Diffusion, or, with Diffusion or alpha > 1, refine the grid."
 
@@ -71,8 +71,8 @@ def _zigzags(nodes: Nodes, values: Array, where: Array) -> bool:
         line = [around[box_slices(shifted(nodes.box, unit_offset(dim, axis, step)), halo)] for step in range(-2, 3)]
         with np.errstate(invalid="ignore", over="ignore"):
             before, middle, after = (line[i] - 2 * line[i + 1] + line[i + 2] for i in range(3))
-            sign = np.sign(middle)
-            found |= bool(
-                (where & (np.minimum(np.minimum(-sign * before, -sign * after), sign * middle) > visible)).any()
-            )
+            sizes = np.sign(middle) * np.array([-before, middle, -after])
+            # One that decays from a wall counts by its geometric mean.
+            zigzag = (sizes.min(axis=0) > visible) & (np.cbrt(sizes).prod(axis=0) > 4 * visible)
+        found |= bool((where & zigzag).any())
     return bool(nodes.comm.allreduce(found, MPI.LOR))
