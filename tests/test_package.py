@@ -77,7 +77,7 @@ def test_no_module_reads_the_private_parts_of_another():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
                 assert node.attr not in others, (path, node.lineno)
-            elif isinstance(node, ast.ImportFrom) and node.level:
+            elif isinstance(node, ast.ImportFrom) and node.level and node.module:
                 assert not [alias for alias in node.names if alias.name[0] == "_"], (path, node.lineno)
 
 

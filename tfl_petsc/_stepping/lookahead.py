@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Array
 from .clock import resolution, same_time
 from .system import System
+from .tolerances import Tolerances
 
 # Samples lie at most this share of the run apart, so that none can straddle 1% of it.
 SPACING = 1 / 128
@@ -79,7 +80,7 @@ class Lookahead:
         sizes = self._system.largest(sums)
         return np.where(np.isfinite(sizes), sizes, 0)
 
-    def reach(self, start: float, end: float, landing: float, state: Array, tolerances: Array) -> Reach:
+    def reach(self, start: float, end: float, landing: float, state: Array, tolerances: Tolerances) -> Reach:
         """For a step planned from `start` to `end`. The user's next time to land on is `landing`."""
         species, are_rates = self._channels()
         reach = Reach(end)
@@ -88,13 +89,16 @@ class Lookahead:
             self.coming = np.zeros_like(self.coming)
         for _ in range(MOST_JUMPS_SOUGHT if len(species) else 0):
             step = reach.time - start
-            negligible = NEGLIGIBLE * tolerances[species] / np.where(are_rates, step, 1)
+            negligible = NEGLIGIBLE * tolerances.least[species] / np.where(are_rates, step, 1)
             first, last = start + resolution(start, step), reach.time - resolution(reach.time, step)
             rough = self._first_rough_interval(first, last, state, negligible) if first < last else None
             if rough is None:
                 break
             self._survey(start, landing, state)
-            jump = self._jump_between(*rough, state)
+            # Under a loose tolerance, landing wherever a moving source reaches one more node would be a waste.
+            averaged = tolerances.averaged and are_rates[rough[2]]
+            tolerated = tolerances.least[species[rough[2]]] / self._spacing if averaged else 0.0
+            jump = self._jump_between(*rough, state, tolerated)
             if jump is None or same_time(jump, start):
                 # Any stage that falls in a pulse shows it to the error control.
                 limit = max(rough[0], start + self._spacing)
@@ -125,8 +129,8 @@ class Lookahead:
                 return float(times[index - 4 + place]), float(times[index - 3 + place]), np.flatnonzero(rough)[channel]
         return None
 
-    def _jump_between(self, before: float, after: float, channel: int, state: Array) -> float | None:
-        """By bisection, towards the larger change. It is no jump if that change dwindles."""
+    def _jump_between(self, before: float, after: float, channel: int, state: Array, tolerated: float) -> float | None:
+        """By bisection, towards the larger change. It is no jump if that dwindles, or its mean is `tolerated`."""
         left, right = self._sample(before, state), self._sample(after, state)
         whole, finest = self._sizes([left, right], (-1, 1))[channel], resolution(after, after) / 8
         while after - before > finest:
@@ -139,7 +143,14 @@ class Lookahead:
                 after, right = time, middle
             else:
                 before, left = time, middle
+            if tolerated and self._root_mean_square(right[channel] - left[channel]) <= tolerated:
+                return None
         return after
+
+    def _root_mean_square(self, rates: Array) -> float:
+        nodes = self._system.nodes
+        squares = np.broadcast_to(rates**2, nodes.local_shape).sum()
+        return math.sqrt(nodes.comm.allreduce(float(squares)) / self._system.sizes[1])
 
     def _survey(self, start: float, landing: float, state: Array) -> None:
         """The data past the landing may not exist yet, since a callback may supply them."""

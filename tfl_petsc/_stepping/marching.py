@@ -170,7 +170,7 @@ class March:
         left = landing - time
         reach = Reach(landing if left <= STRETCH * usual else time + min(usual, left / 2))
         if self._adaptive and not history.diagnosis.reaction_is_random:
-            reach = self._lookahead.reach(time, reach.time, landing, state, integrator.tolerances.least)
+            reach = self._lookahead.reach(time, reach.time, landing, state, integrator.tolerances)
         step, lands = reach.time - time, reach.jump or reach.time == landing
         # The difference of two times carries their rounding, which must not creep into a fixed step.
         ts.setTimeStep(usual if reach.time == time + usual and not lands else step)

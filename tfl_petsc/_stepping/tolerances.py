@@ -35,7 +35,7 @@ class Tolerances:
         self._atol: PETSc.Vec | None = None
         self._norm = "2"
         self._inherited: Array | float = 0.0
-        self.follow_scales = True
+        self.follow_scales, self._given = True, False
         # By species, the tightest absolute tolerance in force.
         self.least = np.zeros(system.shape[0])
 
@@ -45,9 +45,9 @@ class Tolerances:
         atol: Any = ts.getTolerances()[1]
         own_vec = isinstance(atol, PETSc.Vec) and self._atol is not None and atol.handle == self._atol.handle
         atol_given = scalar_atol(ts) != marked(TOLERANCE) or (isinstance(atol, PETSc.Vec) and not own_vec)
-        self.follow_scales = not atol_given
         # The adaptor of GLEE holds the error to rtol alone as well, so that cannot be at the level of rounding.
         given = atol_given or self._rtol.given or adaptor_type(ts) == "glee"
+        self.follow_scales, self._given = not atol_given, given
         self._rtol.offer(TOLERANCE if given else ROUNDING)
         self._use_norm("2" if given else "infinity")
         rtol = _smallest(ts.getTolerances()[0]) if given else TOLERANCE
@@ -71,6 +71,11 @@ class Tolerances:
             part[...] = np.maximum(tolerance * scale * scales.shares(state, species), floors[species])
         # A solve spreads its error over the grid, so it must be tighter beside a small feature.
         return float(np.clip(10 * (rtol or TOLERANCE) * min(1, 100 * scales.finest.min()), 1e-12, 1e-3))
+
+    @property
+    def averaged(self) -> bool:
+        """Whether the error is averaged over the nodes, as it is for tolerances that the user gives."""
+        return self._given and "ts_adapt_wnormtype" not in self._options
 
     def forget(self) -> None:
         """The state or the model is another."""
