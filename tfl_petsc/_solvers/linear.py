@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import cast
 
 import numpy as np
@@ -15,8 +14,9 @@ from .._operators.operator import Operator, assembly_of
 from .._support.checks import instance
 from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
-from .._support.options import Parameters, SolverOptions, users_stack_level
+from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, norm_of, reason_name
+from .._support.warning import warn
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
 from .preconditioners import FastPC
@@ -136,10 +136,9 @@ class LinearSolver:
                 pc.apply(difference, error)
                 sizes.append(norm_of(error) / norm_of(solution))
             if max(sizes) > VISIBLE_ROUNDING:
-                warnings.warn(
+                warn(
                     f"rounding in the largest rows leaves a relative error of roughly {max(sizes):.0e} "
-                    f"in this solution. {CONTRAST_REMEDY}",
-                    stacklevel=users_stack_level(),
+                    f"in this solution. {CONTRAST_REMEDY}"
                 )
 
     def _judge(self, difference: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._arrays import Array
 from .._grid.nodes import Nodes, widened
 from .._operators.assembly import Assembly
 from .._operators.sparse import shifted, unit_offset
-from .._support.options import users_stack_level
+from .._support.warning import warn
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
 
@@ -49,10 +48,9 @@ def warn_of_oscillation(assembly: Assembly, solution: Array) -> None:
     exposed = None if assembly in _warned else exposed_nodes(assembly)
     if exposed is not None and _zigzags(assembly.nodes, solution, exposed):
         _warned.add(assembly)
-        warnings.warn(
+        warn(
             "the solution oscillates from node to node, and may be far off: advection outweighs the other terms "
-            f"on the scale of a cell, which its central differences cannot resolve. {REMEDY}",
-            stacklevel=users_stack_level(),
+            f"on the scale of a cell, which its central differences cannot resolve. {REMEDY}"
         )
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from .._arrays import Array
-from .._support.options import users_stack_level
+from .._support.warning import warn
 from .clock import SAME_TIME
 from .integrator import Integrator
 from .methods import Form
@@ -56,7 +54,7 @@ class Diagnosis:
     def _say_once(self, subject: str, message: str) -> None:
         if subject not in self._said:
             self._said.add(subject)
-            warnings.warn(message, stacklevel=users_stack_level())
+            warn(message)
 
     @property
     def reaction_is_random(self) -> bool:

@@ -122,10 +122,7 @@ class Method:
         state.set(1)
         ts.setRHSFunction(lambda ts, time, u, f: np.copyto(f.array, -rates * u.array_r), state.duplicate())
         if self.form is Form.IMEX:
-            identity = PETSc.Mat().createAIJ(len(rates), nnz=1, comm=PETSc.COMM_SELF)
-            identity.setDiagonal(state)
-            ts.setIFunction(lambda ts, time, u, rate, f: rate.copy(f), state.duplicate())
-            ts.setIJacobian(lambda ts, time, u, rate, sigma, mat, pmat: (mat.zeroEntries(), mat.shift(sigma)), identity)
+            _take_nothing_implicitly(ts, state)
         options = SolverOptions({"ts_adapt_type": "none", "snes_type": "ksponly", "pc_type": "none"}, "tfl_scratch")
         with options.inserted():
             ts.setFromOptions()
@@ -134,6 +131,22 @@ class Method:
         ts.solve(state)
         unstable = np.abs(state.array_r) > 1 + 1e-6
         return float(rates[np.argmax(unstable)]) if unstable.any() else np.inf
+
+
+def _take_nothing_implicitly(ts: PETSc.TS, ones: PETSc.Vec) -> None:
+    def residual(ts: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec, result: PETSc.Vec) -> None:
+        rate.copy(result)
+
+    def jacobian(
+        ts: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec, sigma: float, mat: PETSc.Mat, pmat: PETSc.Mat
+    ) -> None:
+        mat.zeroEntries()
+        mat.shift(sigma)
+
+    identity = PETSc.Mat().createAIJ(ones.getSize(), nnz=1, comm=PETSc.COMM_SELF)
+    identity.setDiagonal(ones)
+    ts.setIFunction(residual, ones.duplicate())
+    ts.setIJacobian(jacobian, identity)
 
 
 def _peeked(options: SolverOptions, name: str) -> str | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import signal
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -18,8 +17,9 @@ from .._solvers.oscillation import warn_of_oscillation
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
 from .._support.errors import Terminated
-from .._support.options import Parameters, SolverOptions, users_stack_level
+from .._support.options import Parameters, SolverOptions
 from .._support.petsc import release_dropped
+from .._support.warning import warn
 from .checkpoints import Snapshot, load_checkpoint, require_writable, save_checkpoint
 from .clock import same_time
 from .course import RunCourse, checked_times
@@ -210,10 +210,9 @@ class TimeStepper:
         if self._comm.allreduce(not earlier) == 0:
             times = np.linspace(course.start, course.landing_after(course.start), 9)[1::2]
             if not reads_parameters(self._system, times, self._history.state, earlier):
-                warnings.warn(
+                warn(
                     f"model.parameters has a new value for {', '.join(earlier)}, but the model's functions do not "
-                    "seem to read it from there. Unless they get it in another way, the change has no effect.",
-                    stacklevel=users_stack_level(),
+                    "seem to read it from there. Unless they get it in another way, the change has no effect."
                 )
 
     def _report(self, callback: Callable[[TimeStepper], Any], time: float) -> Action | None:

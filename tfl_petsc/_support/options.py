@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from .petsc import PETSc
+from .warning import warn
 
 UNKNOWN_TYPE = 86
 Parameters = Mapping[str, Any]
@@ -25,14 +24,6 @@ def _flattened(parameters: Parameters, prefix: str = "") -> Iterator[tuple[str, 
             yield from _flattened(value, name.rstrip("_") + "_")
         else:
             yield name, value
-
-
-def users_stack_level() -> int:
-    """The `stacklevel` at which the caller's warning names the first line outside this package."""
-    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 class SolverOptions:
@@ -92,8 +83,7 @@ class SolverOptions:
         """Call after a solve, since inner solvers read their options late."""
         names, self._unread = sorted(self._unread), set()
         if names:
-            warnings.warn(
+            warn(
                 f"PETSc did not use these solver_parameters: {', '.join(names)}. "
-                "Each is misspelt, or does not apply to this solver.",
-                stacklevel=users_stack_level(),
+                "Each is misspelt, or does not apply to this solver."
             )
