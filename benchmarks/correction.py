@@ -76,27 +76,50 @@ def print_profiles() -> None:
         row(alpha, k, *errors)
 
 
-def print_smooth() -> None:
-    """A Gaussian that straddles a wall, and so has no layer."""
-    meshes = (64, 512, 4096)
-    table("α", *(f"{cells} cells" for cells in meshes))
-    for alpha in (0.5, 1, 1.5):
-
-        def errors(cells: int, on: bool, s: float = alpha / 2) -> float:
-            grid = tfl.Grid(LINE, cells)
-            exact = grid.field(
-                lambda x: np.exp(-3 * (x - 0.9) ** 2), tfl.Exterior(lambda x: np.exp(-3 * (x - 0.9) ** 2), 4)
+def print_vanishing() -> None:
+    """Diffusivities that are zero at a wall."""
+    table("α", "k", "Plain", "Corrected", "Order, 32 to 512")
+    for alpha in (0.5, 1):
+        for power in (2, 1):
+            make = tempered(alpha, k=lambda x, power=power: 0.3 * (1 + x) ** power)
+            fine = solution(make, LINE, None, 16384)
+            plain, coarse, middle = (
+                error(solution(make, LINE, None, cells, on), fine)
+                for cells, on in ((512, False), (32, True), (512, True))
             )
-            f = (
-                12**s
-                * math.gamma(s + 0.5)
-                / math.sqrt(math.pi)
-                * special.hyp1f1(s + 0.5, 0.5, -3 * (grid.axes[0] - 0.9) ** 2)
-            )
-            L = tfl.TemperedLaplacian(grid, 2 * s, boundary_correction=on)
-            return (tfl.solve(L, f, exact.exterior) - exact).norm()
+            name = "0.3 (1 + x)" + "²" * (power - 1)
+            row(alpha, name, f"{plain:.1e}", f"{middle:.1e}", f"{math.log2(coarse / middle) / 4:.2f}")
 
-        row(alpha, *(f"{errors(cells, False):.1e} / {errors(cells, True):.1e}" for cells in meshes))
+
+def print_data() -> None:
+    """Corrected error over plain error on 256 cells, for Gaussian data, with a layer and without."""
+
+    def ratios(alpha: float, sharpness: float, centre: float, defined: bool) -> str:
+        def bell(x: Any) -> Any:
+            return np.exp(-sharpness * (x - centre) ** 2)
+
+        def source(x: Any, s: float = alpha / 2) -> Any:
+            size = (4 * sharpness) ** s * math.gamma(s + 0.5) / math.sqrt(math.pi)
+            return size * special.hyp1f1(s + 0.5, 0.5, -sharpness * (x - centre) ** 2)
+
+        def solved(f: Any, cells: int, on: bool) -> Any:
+            L = tfl.TemperedLaplacian(tfl.Grid(LINE, cells), alpha, boundary_correction=on)
+            data = tfl.Exterior(lambda x: np.where(defined | (np.abs(x) >= 1), bell(x), np.nan), 4)
+            return tfl.solve(L, f, data).gather()
+
+        problems = (source, bell(tfl.Grid(LINE, 256).axes[0])), (0, solved(0, 16384, True))
+        return " / ".join(
+            f"{error(solved(f, 256, True), exact) / error(solved(f, 256, False), exact):.2f}" for f, exact in problems
+        )
+
+    table("g", "α = 0.5", "α = 1", "α = 1.5")
+    for name, *data in (
+        ("exp(-3(x - 0.9)²)", 3, 0.9, True),
+        ("the same, but NaN inside", 3, 0.9, False),
+        ("exp(-3x²)", 3, 0, True),
+        ("exp(-6x²)", 6, 0, True),
+    ):
+        row(name, *(ratios(alpha, *data) for alpha in (0.5, 1, 1.5)))  # type: ignore[arg-type]
 
 
 def print_sensitivity() -> None:
@@ -134,5 +157,6 @@ def print_sensitivity() -> None:
 
 print_sums()
 print_profiles()
-print_smooth()
+print_vanishing()
+print_data()
 print_sensitivity()

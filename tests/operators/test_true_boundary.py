@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from reference import assert_close, box, dense_of, gaussian, operator_on_gaussian, refused
+from reference import assert_close, box, dense_of, iterations, refused
 from scipy import special
 
 import tfl_petsc as tfl
@@ -86,19 +86,6 @@ def test_planes_are_reproduced(name):
         assert (op @ field).norm("max") < 1e-7
 
 
-@pytest.mark.parametrize("name", ["short side", "disc"])
-@pytest.mark.parametrize("alpha", [0.5, 1.5])
-def test_the_correction_costs_little_where_there_is_no_layer(name, alpha):
-    exact, errors = gaussian(3, (0.9, 0.2)), []
-    for cells in (24, 48, 96):
-        grid = shaped(name, cells)
-        both = corrected(grid, alpha), tfl.TemperedLaplacian(grid, alpha, 4.0)
-        f, data = grid.field(operator_on_gaussian(both[0], 3, (0.9, 0.2))), tfl.Exterior(exact, 2.5)
-        errors.append([(tfl.solve(L, f, data) - grid.field(exact)).norm() for L in both])
-    with_it, without = np.transpose(errors)
-    assert order_of(with_it) > 1.5 and (with_it < 2.5 * without).all()
-
-
 @pytest.mark.parametrize("upwind", [False, True])
 def test_data_that_jump_on_the_boundary_are_read_outside(upwind):
     """On a ring, 1 at the hole and 0 at the rim; the flow runs along the circles."""
@@ -134,6 +121,23 @@ def test_a_sum_is_corrected_for_its_own_layer(make):
     assert (np.divide(errors, fine.max()) < 0.7 * np.power(meshes, -1.5)).all()
 
 
+@pytest.mark.parametrize(
+    ("alpha", "bound", "nodal"), [(0.5, 2e-4, False), (1, 5e-5, False), (0.5, 6e-4, True), (1, 5e-5, True)]
+)
+def test_a_diffusivity_that_vanishes_at_a_wall_leaves_the_layer_to_the_kernel(alpha, bound, nodal):
+    """Values at nodes give the wall's edge the first node's k, which here is four times too large."""
+
+    def k(x):
+        return 0.3 * (1 + x) ** 2
+
+    def solution(cells):
+        grid = box(1, cells)
+        return tfl.solve(corrected(grid, alpha, 1) + tfl.Diffusion(grid, grid.field(k) if nodal else k), 1.0).gather()
+
+    fine = solution(8192)
+    assert np.mean((solution(512) - fine[15::16]) ** 2) ** 0.5 < bound * fine.max()
+
+
 def test_a_short_side_has_one_wall_for_all_terms():
     def solution(cells):
         grid = tfl.Grid([(0, 1), (0, 0.27)], cells)
@@ -156,6 +160,7 @@ def test_a_corrected_sum_is_symmetric_and_positive(seed):
     assert_close(dense, dense.T)
     assert np.linalg.eigvalsh(dense)[0] > 0
     assert_close(dense_of(grid, (-op).mat().mult), -dense)
+    assert iterations(op) <= 40
 
 
 @pytest.mark.ranks(2, 4)

@@ -20,7 +20,7 @@ from .nodes import Nodes
 
 # In cells: the search for the curve is this accurate on the roughest level set.
 SEARCH_ERROR = 1e-3
-# In cells. The model's ranges end at whole cells, so a depth this near one is put just past it, however it rounds.
+# In cells. The half-space's ranges end at whole cells, so a depth this near one is put just past it, however it rounds.
 TIE = 1e-5
 
 
@@ -32,6 +32,7 @@ class Wall:
     """
 
     axis: int
+    side: int
     nearest: float
     cells: Array
     exposed: Array | bool
@@ -144,8 +145,8 @@ class Boundary:
         indices = np.arange(nodes.box[axis].start, nodes.box[axis].stop)
         cells = nearest + (nodes.layout.shape[axis] - 1 - indices if side > 0 else indices)
         if nodes.inside is None:
-            return Wall(axis, nearest, cells, True)
+            return Wall(axis, side, nearest, cells, True)
         # Where a curve only touches the wall, the curve serves.
         past = list(nodes.mesh()[::-1])
         past[axis] = np.full((1,) * len(past), nodes.bounds[axis][side > 0] + side * rounding_distance(nodes))
-        return Wall(axis, nearest, cells, nodes.inside & (level_set_at(nodes, past).T < 0))
+        return Wall(axis, side, nearest, cells, nodes.inside & (level_set_at(nodes, past).T < 0))

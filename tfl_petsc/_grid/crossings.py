@@ -1,4 +1,4 @@
-"""Where the grid's lines cross the true boundary, and the exterior data as seen from there.
+"""Where the grid's lines cross the true boundary, and the exterior data just past it.
 
 A run is an unbroken stretch of unknowns along a line. Each rank finds both ends of the runs that it has
 a part of, so reading the data at them needs no communication.
@@ -6,6 +6,7 @@ a part of, so reading the data at them needs no communication.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +51,7 @@ class Cut:
     fractions: Array
 
 
-class _Ends:
+class Ends:
     """Local. One end of each run. `last` is the grid's index of the last unknown before it."""
 
     def __init__(self, nodes: Nodes, axis: int, side: int, last: list[Array]) -> None:
@@ -63,12 +64,10 @@ class _Ends:
         past = JUST_OUTSIDE + 2 * rounding_distance(nodes) / nodes.spacing[axis]
         past = past + interpolated * JUST_OUTSIDE_INTERPOLATED * ~(at_wall & (fractions == wall))
         self.samples = fractions + past + np.array(SLOPE_STEPS)[:, None]
-        outside = np.ones(self.samples.shape, bool)
-        if nodes.level_set:
-            to_wall = wall + (nodes.layout.shape[axis] - 1 - last[axis] if side > 0 else last[axis])
-            outside = (self.samples > to_wall) | (level_set_at(nodes, self.moved(self.samples)) > 0)
-        # A line that only grazes a hole gives no slope, since the data are never read inside the domain.
-        self.grazing = ~outside.all(axis=0)
+        self.start = self.samples[0]
+        self.to_wall = wall + (nodes.layout.shape[axis] - 1 - last[axis] if side > 0 else last[axis])
+        # A line that only grazes a hole gives no slope, since the data may be anything inside the domain.
+        self.grazing = ~self.outside(self.samples).all(axis=0)
         self.samples = np.where(self.grazing, fractions, self.samples)
         self.beside = self._beside(fractions, past * nodes.spacing[axis]) if self.grazing.any() else None
         self.places = self.moved(self.samples)[axis]
@@ -81,6 +80,11 @@ class _Ends:
     def moved(self, cells: Array) -> list[Array]:
         step = self.side * self.nodes.spacing[self.axis] * cells
         return [x + step * (other == self.axis) for other, x in enumerate(self.points)]
+
+    def outside(self, cells: Array) -> Array:
+        """Which points lie outside the domain, of those so many cells along the line, past the end."""
+        past_wall = cells > self.to_wall
+        return past_wall | (level_set_at(self.nodes, self.moved(cells)) > 0) if self.nodes.level_set else past_wall
 
     def _bisected(self, farthest: Array) -> Array:
         if not self.nodes.level_set:
@@ -118,7 +122,7 @@ class _Ends:
         return np.where(~self.grazing & np.isfinite(bend), bend, 0)
 
 
-class _Runs:
+class Runs:
     """Collective. The runs along one axis, in the order of an array that has this axis last."""
 
     def __init__(self, nodes: Nodes, axis: int) -> None:
@@ -128,6 +132,8 @@ class _Runs:
         *lines, places = np.unravel_index(np.flatnonzero(edges), edges.shape)
         lines, starts, stops = [index[::2] for index in lines], places[::2], places[1::2]
         self.lengths, own = stops - starts, nodes.box[axis]
+        self._lines = np.flatnonzero(edges)[::2] // edges.shape[-1]
+        self._at_edge = {-1: starts == 0, 1: stops == len(own)}
         before, after = (ends[tuple(lines)] for ends in self._outside_on_other_ranks())
         firsts = np.where(starts == 0, before + 1, starts + own.start)
         lasts = np.where(stops == len(own), after - 1, stops + own.start - 1)
@@ -135,7 +141,7 @@ class _Runs:
         lines = [index + start for index, start in zip(lines, others, strict=True)]
         with failing_together(nodes.comm):
             self.ends = [
-                _Ends(nodes, axis, side, [*lines[:axis], last, *lines[axis:]])
+                Ends(nodes, axis, side, [*lines[:axis], last, *lines[axis:]])
                 for side, last in zip(SIDES, (firsts, lasts), strict=True)
             ]
 
@@ -156,42 +162,34 @@ class _Runs:
         )
         return highest[..., :place].max(axis=-1, initial=-1), lowest[..., place + 1 :].min(axis=-1, initial=length)
 
+    def along(self, values: Array) -> Array:
+        """Local. From one value for each run to one for each of its unknowns on this rank."""
+        return np.repeat(values, self.lengths)
 
-class _RunData:
-    """Local. The exterior data at both ends of the runs along one axis."""
+    def places(self) -> Array:
+        """Local. Those of this rank's unknowns along the axis, in the same order."""
+        own = self.nodes.box[self.axis]
+        positions = self.nodes.positions(self.axis, np.arange(own.start, own.stop))
+        return np.broadcast_to(positions, self.inside.shape)[self.inside]
 
-    def __init__(self, runs: _Runs, exterior: Exterior) -> None:
-        self.runs = runs
-        samples = [end.read(exterior) for end in runs.ends]
-        self.values = [values[0] for values in samples]
-        self.spans = runs.ends[1].places[0] - runs.ends[0].places[0]
-        self.chords = (self.values[1] - self.values[0]) / self.spans
-        self.bends = [end.bend(values, self.chords) for end, values in zip(runs.ends, samples, strict=True)]
-
-    def at_cut(self, side: int, fractions: Array) -> Array:
-        which = SIDES.index(side)
-        end = self.runs.ends[which]
-        first = (end.places[0] - end.points[end.axis])[end.owned]
-        back = side * self.runs.nodes.spacing[end.axis] * fractions - first
-        return self.values[which][end.owned] + (self.chords + self.bends[which])[end.owned] * back
-
-    def add_cubics(self, total: Array, weights: Array) -> None:
-        """The Hermite cubic of each run, with a weight that lets the axis with the nearest end prevail."""
-        runs, nodes = self.runs, self.runs.nodes
-
-        def spread(values: Array) -> Array:
-            return np.repeat(values, runs.lengths)
-
-        own = nodes.box[runs.axis]
-        places = np.broadcast_to(nodes.positions(runs.axis, np.arange(own.start, own.stop)), runs.inside.shape)
-        t = (places[runs.inside] - spread(runs.ends[0].places[0])) / spread(self.spans)
-        hump = t * (1 - t)
-        lower, upper = (bend * self.spans for bend in self.bends)
-        cubic = spread(self.values[0]) + t * spread(self.values[1] - self.values[0])
-        cubic += hump * (spread(lower) - t * spread(lower + upper))
-        weight = 1 / np.square(np.square(hump * spread(self.spans / max(nodes.spacing))))
-        np.moveaxis(total, runs.axis, -1)[runs.inside] += weight * cubic
-        np.moveaxis(weights, runs.axis, -1)[runs.inside] += weight
+    def shared(self, end: Ends, at_cut: Array) -> Array:
+        """Collective. For each run, the value that the owner of this end has for it."""
+        nodes, axis = self.nodes, self.axis
+        result = np.empty(len(self.lengths))
+        result[end.owned] = at_cut
+        parts, place = nodes.layout.parts[axis], nodes.layout.place[axis]
+        if parts > 1:
+            # Only the run that reaches a rank's far edge can go on into the next rank.
+            going_on = end.owned & self._at_edge[-end.side]
+            own = np.full(math.prod(self.inside.shape[:-1]), np.nan)
+            own[self._lines[going_on]] = result[going_on]
+            lines = nodes.box[:axis] + nodes.box[axis + 1 :]
+            own = own.reshape(*self.inside.shape[:-1], 1)
+            every = redistributed(nodes.comm, own, (*lines, range(place, place + 1)), (*lines, range(parts)))
+            if not end.owned.all():
+                offered = every.reshape(-1, parts)[self._lines[~end.owned], place + end.side :: end.side]
+                result[~end.owned] = offered[np.arange(len(offered)), np.isnan(offered).argmin(axis=1)]
+        return result
 
 
 class Crossings:
@@ -199,7 +197,7 @@ class Crossings:
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes = nodes
-        self.runs = [_Runs(nodes, axis) for axis in range(len(nodes.box))]
+        self.runs = [Runs(nodes, axis) for axis in range(len(nodes.box))]
         self.cuts = {(end.axis, end.side): end.cut for runs in self.runs for end in runs.ends}
 
     def fractions(self) -> Fractions:
@@ -207,23 +205,3 @@ class Crossings:
         for way, cut in self.cuts.items():
             result[way][cut.index] = cut.fractions
         return result
-
-
-class BoundaryData:
-    """Collective. Exterior data less their far value, read just outside the crossings."""
-
-    def __init__(self, crossings: Crossings, exterior: Exterior) -> None:
-        self.nodes = crossings.nodes
-        with failing_together(self.nodes.comm):
-            self._axes = [_RunData(runs, exterior) for runs in crossings.runs]
-
-    def at_cut(self, axis: int, side: int, fractions: Array) -> Array:
-        """Continued along their tangent to so many cells from the nodes of a cut."""
-        return self._axes[axis].at_cut(side, fractions)
-
-    def continued(self) -> Array:
-        """The data carried into the domain with their value and slope. Planes are carried exactly."""
-        total, weights = np.zeros((2, *self.nodes.local_shape))
-        for axis in self._axes:
-            axis.add_cubics(total, weights)
-        return np.divide(total, weights, out=total, where=weights > 0)

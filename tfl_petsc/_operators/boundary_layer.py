@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from .._arrays import Array
 from .._grid.boundary import Boundary, Curve, Wall
+from .._grid.continuation import from_the_boundary
 from .._grid.nodes import Nodes
-from .._stencils.half_space import CURVE_WINDOW, WALL_WINDOW, HalfSpaceModel, diffusion_defect
+from .._stencils.half_space import CURVE_WINDOW, WALL_WINDOW, HalfSpace, diffusion_defect
 from .._stencils.profile import Profile
 from .._transforms.layout import box_shape
 from .._transforms.redistribution import redistributed
@@ -40,23 +41,26 @@ def layer_diagonal(
     nodes = boundary.nodes
     walls, curve = boundary.surfaces
     comparable = comparable_diffusivity(nodes, sum(w * part.diagonal for w, part in convolutions))
-    shares = np.minimum(diffusivity / (diffusivity + comparable), LARGEST_SHARE)
+    nearby, facing = _shares(boundary, diffusivity, comparable)
+    levels = _levels(boundary, list(facing.values()))
     curves = [(w, _CurvedLayer(curve, part)) for w, part in convolutions] if curve else []
     total, of_diffusion = np.zeros((2, *nodes.local_shape))
-    for share, blend in _levels(boundary, shares):
+    for share in levels:
+        on_curve = np.interp(nearby, levels, levels == share)
+        on_walls = [np.interp(facing[wall.axis, wall.side], levels, levels == share) for wall in walls]
         kernels = [(w, part.kernel) for w, part in convolutions]
         level = comparable * share / (1 - share)
         profile = Profile(kernels, level, max(nodes.spacing))
         for weight, part in convolutions if walls else []:
-            model = HalfSpaceModel(part.kernel, part.stencil, nodes.spacing, WALL_WINDOW, profile)
-            for wall in walls:
-                total += _spread(wall, weight * model.for_wall(wall.axis, wall.cells, wall.nearest), total) * blend
+            half_space = HalfSpace(part.kernel, part.stencil, nodes.spacing, WALL_WINDOW, profile)
+            for wall, blend in zip(walls, on_walls, strict=True):
+                total += _spread(wall, weight * half_space.for_wall(wall.axis, wall.cells, wall.nearest), total) * blend
         for weight, layer in curves:
-            total += weight * blend * layer.diagonal(profile)
+            total += weight * on_curve * layer.diagonal(profile)
         if share:
-            of_diffusion += (
-                blend * level * _for_diffusion(boundary, profile, stiffness / np.where(diffusivity, diffusivity, 1))
-            )
+            # It all but cancels the nonlocal terms' defect, so it must be blended alike.
+            diagonal = stiffness / np.where(diffusivity, diffusivity, 1)
+            of_diffusion += level * _for_diffusion(boundary, profile, diagonal, on_walls, on_curve)
     return total + np.maximum(of_diffusion, -stiffness)
 
 
@@ -65,32 +69,48 @@ def _spread(wall: Wall, values: Array, like: Array) -> Array:
     return values.reshape([-1 if axis == wall.axis else 1 for axis in range(like.ndim)]) * wall.exposed
 
 
-def _levels(boundary: Boundary, shares: Array) -> list[tuple[float, Array | float]]:
-    """Collective. A few shares that span those at the boundary, each with its weight at every node."""
-    if not np.ndim(shares):
-        return [(float(shares), 1.0)]
-    comm = boundary.nodes.comm
-    found = np.concatenate([shares[cut.index] for cut in boundary.crossings.cuts.values()])
+def _shares(
+    boundary: Boundary, diffusivity: Array | float, comparable: float
+) -> tuple[Array, dict[tuple[int, int], Array]]:
+    """Collective. Diffusion's share where the layer forms: at the boundary near each node, and along each way."""
+
+    def share(values: Array | float) -> Array:
+        return np.minimum(values / (values + comparable), LARGEST_SHARE)
+
+    if not np.ndim(diffusivity):
+        return share(diffusivity), dict.fromkeys(boundary.crossings.cuts, share(diffusivity))
+    nearby, along = from_the_boundary(boundary.crossings, np.asarray(diffusivity))
+    return share(nearby), {way: share(values) for way, values in along.items()}
+
+
+def _levels(boundary: Boundary, shares: Sequence[Array]) -> Array:
+    """Collective. A few shares that span those at the boundary."""
+    if not np.ndim(shares[0]):
+        return np.array(shares[:1])
+    comm, cuts = boundary.nodes.comm, boundary.crossings.cuts.values()
+    found = np.concatenate([values[cut.index] for values, cut in zip(shares, cuts, strict=True)])
     least, most = comm.allreduce(found.min(initial=1), MPI.MIN), comm.allreduce(found.max(initial=0), MPI.MAX)
     if most - least <= 1e-6 * (1 - most):
-        return [(most, 1.0)]
-    levels = np.linspace(least, most, 1 + math.ceil((most - least) / SHARE_STEP))
-    return [(level, np.interp(shares, levels, levels == level)) for level in levels]
+        return np.array([most])
+    return np.linspace(least, most, 1 + math.ceil((most - least) / SHARE_STEP))
 
 
-def _for_diffusion(boundary: Boundary, profile: Profile, diagonal: Array) -> Array:
+def _for_diffusion(
+    boundary: Boundary, profile: Profile, diagonal: Array, on_walls: Sequence[Array], on_curve: Array
+) -> Array:
     """For a diffusivity of 1. Never a larger part of its true `diagonal` than of that at a flat boundary."""
     nodes = boundary.nodes
     walls, curve = boundary.surfaces
     result = np.zeros(nodes.local_shape)
-    for wall in walls:
+    for wall, blend in zip(walls, on_walls, strict=True):
         normals = np.eye(result.ndim)[[wall.axis]]
         defect, flat = diffusion_defect(profile, nodes.spacing, wall.cells * nodes.spacing[wall.axis], normals)
         defect[wall.cells * nodes.spacing[wall.axis] >= WALL_WINDOW * max(nodes.spacing)] = 0
-        result += _spread(wall, defect, result) * np.minimum(1, diagonal * _spread(wall, 1 / flat, result))
+        result += blend * _spread(wall, defect, result) * np.minimum(1, diagonal * _spread(wall, 1 / flat, result))
     if curve:
         defect, flat = diffusion_defect(profile, nodes.spacing, curve.distances, curve.normals)
-        result[curve.near] += defect * np.minimum(1, diagonal[curve.near] / flat)
+        blend = np.broadcast_to(on_curve, result.shape)[curve.near]
+        result[curve.near] += blend * defect * np.minimum(1, diagonal[curve.near] / flat)
     return result
 
 
@@ -111,11 +131,13 @@ class _CurvedLayer:
 
     def diagonal(self, profile: Profile) -> Array:
         curve, nodes, part = self.curve, self.curve.nodes, self.convolution
-        model = HalfSpaceModel(part.kernel, part.stencil, nodes.spacing, CURVE_WINDOW[part.kernel.dim], profile)
-        defect = self._carried(model.charges(curve.depths))
-        defect[curve.near] += model.defect(curve.distances, curve.normals)
+        half_space = HalfSpace(part.kernel, part.stencil, nodes.spacing, CURVE_WINDOW[part.kernel.dim], profile)
+        defect = self._carried(half_space.charges(curve.depths))
+        defect[curve.near] += half_space.defect(curve.distances, curve.normals)
         # Deeper nodes need only a rough distance: that at which a flat sheet has the same potential.
-        heights = np.geomspace(max(upper - lower for lower, upper in nodes.bounds) + model.radius, model.radius, 60)
-        distances = np.interp(self.potential, np.maximum.accumulate(model.marginal(heights)), heights)
+        heights = np.geomspace(
+            max(upper - lower for lower, upper in nodes.bounds) + half_space.radius, half_space.radius, 60
+        )
+        distances = np.interp(self.potential, np.maximum.accumulate(half_space.marginal(heights)), heights)
         distances[curve.near] = curve.distances
-        return nodes.in_domain(nodes.box) * model.diagonal(defect, distances)
+        return nodes.in_domain(nodes.box) * half_space.diagonal(defect, distances)

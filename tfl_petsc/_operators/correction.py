@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid.boundary import Boundary
-from .._grid.crossings import BoundaryData, Fractions
+from .._grid.continuation import BoundaryData
+from .._grid.crossings import Fractions
 from .._grid.exterior import Exterior, ExteriorData, far_value
 from .._support.petsc import PETSc
 from .boundary_layer import comparable_diffusivity, layer_diagonal
@@ -53,7 +54,7 @@ class BoundaryCorrection:
                 share = np.abs(self._diffusivity) / (np.abs(self._diffusivity) + comparable)
                 fractions = {way: 1 + share * (lengths - 1) for way, lengths in fractions.items()}
             self._add_differences(weight, term, fractions)
-        self.layer = np.zeros(nodes.local_shape)
+        self.layer, self._has_layer = np.zeros(nodes.local_shape), bool(sums)
         for part in sums:
             self.layer += self._layer_of(part)
         self.stiffening += self.layer
@@ -95,7 +96,7 @@ class BoundaryCorrection:
         if not isinstance(exterior, Exterior):
             return effect
         data = BoundaryData(self.boundary.crossings, exterior)
-        total: Array = effect - self.layer * (data.continued() if self.layer.any() else 0.0)
+        total: Array = effect - self.layer * (data.continued() if self._has_layer else 0.0)
         for way, couplings, fractions in self._to_boundary:
             total[self.boundary.crossings.cuts[way].index] += couplings * data.at_cut(*way, fractions)
         return total

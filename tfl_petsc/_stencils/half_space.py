@@ -67,7 +67,7 @@ def diffusion_defect(
     return defect, diagonal
 
 
-class HalfSpaceModel:
+class HalfSpace:
     """The pieces of the correction, for a window of `cells` cells. Distances are physical."""
 
     def __init__(

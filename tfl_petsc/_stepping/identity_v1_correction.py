@@ -15,7 +15,7 @@ from .._grid.exterior import Exterior
 from .._grid.nodes import Nodes, evaluated
 from .._operators.terms import NonlocalTerm
 from .._operators.widened import WidenedProduct
-from .._stencils.half_space import HalfSpaceModel
+from .._stencils.half_space import HalfSpace
 from .._stencils.kernel import off_diagonal
 from .._stencils.level_set import nearest_boundary
 from .._stencils.profile import Profile
@@ -26,7 +26,7 @@ from .._transforms.layout import Box, box_shape, box_slices
 Layer = tuple[Array, Array, Sequence[Array | float]]
 
 
-class _HalfSpace(HalfSpaceModel):
+class _ReleasedHalfSpace(HalfSpace):
     def __init__(self, nodes: Nodes, term: NonlocalTerm, cells: int) -> None:
         profile = Profile([(1.0, term.kernel)], 0.0, max(nodes.spacing))
         super().__init__(term.kernel, term.stencil, nodes.spacing, cells, profile)
@@ -71,7 +71,7 @@ def correction_effect(nodes: Nodes, term: NonlocalTerm, exterior: Exterior) -> A
 
 
 def _walls(nodes: Nodes, term: NonlocalTerm, mesh: list[Array]) -> Iterator[Layer]:
-    half_space = _HalfSpace(nodes, term, 16)
+    half_space = _ReleasedHalfSpace(nodes, term, 16)
     for axis, side in itertools.product(range(len(mesh)), (-1, 1)):
         wall, first = nodes.bounds[axis][side > 0], (nodes.layout.shape[axis] - 1) * (side > 0)
         distances, nearest = side * (wall - mesh[axis]), side * (wall - float(nodes.positions(axis, first)))
@@ -84,7 +84,7 @@ def _walls(nodes: Nodes, term: NonlocalTerm, mesh: list[Array]) -> Iterator[Laye
 
 
 def _curve(nodes: Nodes, term: NonlocalTerm) -> Layer:
-    half_space, inside = _HalfSpace(nodes, term, 5 if len(nodes.box) == 3 else 6), nodes.in_domain(nodes.box)
+    half_space, inside = _ReleasedHalfSpace(nodes, term, 5 if len(nodes.box) == 3 else 6), nodes.in_domain(nodes.box)
     cell, radius = half_space.cell, half_space.radius
     margins = [math.ceil(3.0 * cell / h) + 1 for h in nodes.spacing]
     product = WidenedProduct(nodes, margins, lambda offsets: -off_diagonal(term.stencil.entries(offsets), offsets))
