@@ -20,6 +20,7 @@ from .._transforms.layout import Box, box_shape
 from .convolution import Convolution, ConvolutionSum
 from .correction import BoundaryCorrection
 from .exterior_sum import ExteriorSum
+from .flux import SparseProduct
 from .outside import outside_diagonal
 from .sparse import add_to, assemble, confine, diagonal_and_radius, diagonal_matrix
 from .terms import Coefficients, LocalTerm, NonlocalTerm
@@ -64,6 +65,10 @@ class Assembly:
             self._plain = all(part.rows is None for part in self._sums)
             self.symmetric = self._plain and all(term.symmetric for _, term in self.local_terms)
             self._assemble_sparse_part()
+            if self.sparse is not None:
+                self._sparse_product = SparseProduct(
+                    nodes, self.sparse, self.local_terms, self.layer, self.toeplitz_diagonal
+                )
         self._exterior_sums = [ExteriorSum(nodes, part.convolutions) for part in self._sums]
         self._work = np.zeros(0 if nodes.inside is None and self._plain else nodes.local_shape)
 
@@ -124,7 +129,7 @@ class Assembly:
                 self._convolve(part, nodes.read(x), self._work, before, after)
                 nodes.write(y)[...] += part.factor * self._work
         if self.sparse is not None:
-            (self.sparse.multTransposeAdd if transpose else self.sparse.multAdd)(x, y, y)
+            self._sparse_product.add(x, y, transpose)
 
     def _convolve(
         self, part: ConvolutionSum, source: Array, target: Array, before: Array | None, after: Array | None
