@@ -1,12 +1,13 @@
 """Exterior data on all of space: against closed forms, quadrature, and sums over every node."""
 
 import math
+from functools import reduce
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from reference import assert_close, box, gaussian, operator_on_gaussian, orders, refused
-from scipy import integrate, interpolate, signal, special
+from scipy import fft, integrate, interpolate, special
 
 import tfl_petsc as tfl
 from tfl_petsc._grid.exterior_probe import ExteriorProbe
@@ -45,12 +46,16 @@ def sum_over_nodes(L, function, margin):
     """The entries times the data, on every node within `margin` nodes of a box's interior."""
     grid = L.grid
     axes = [x[0] + h * np.arange(-margin, len(x) + margin) for x, h in zip(grid.axes, grid.spacing, strict=True)]
-    values = np.array(function(*np.meshgrid(*axes, indexing="ij")), float)
+    values = np.array(np.broadcast_to(function(*np.ix_(*axes)), list(map(len, axes))), float)
     values[(slice(margin, -margin),) * grid.dim] = 0
     entries = np.pad(
         L.entries(*(range(n + margin) for n in grid.shape)), [(n + margin - 1, 0) for n in grid.shape], "reflect"
     )
-    return signal.convolve(entries, values, "valid", "direct" if grid.dim == 1 else "fft")
+    if grid.dim == 1:
+        return np.convolve(entries, values, "valid")
+    period = [fft.next_fast_len(n, real=True) for n in entries.shape]
+    circular = fft.irfftn(fft.rfftn(entries, period) * fft.rfftn(values, period), period)
+    return circular[tuple(slice(n - 1, m) for n, m in zip(values.shape, entries.shape, strict=True))]
 
 
 @pytest.mark.ranks(1, 3)
@@ -174,7 +179,7 @@ def speck(x):
         ((32, 32), 1.5, 0.5, None, distant_block),
         ((16, 24), 1, 0, 2, wave_packet),
         ((10, 10, 10), 0.7, 0, None, distant_ball),
-        ((10, 10, 10), 1.5, 0.2, 2, distant_block),
+        ((10, 10, 10), 1.5, 0.1, 2, distant_block),
     ],
 )
 def test_rough_data_far_away_against_every_node(cells, alpha, lam, order, data):
@@ -182,6 +187,58 @@ def test_rough_data_far_away_against_every_node(cells, alpha, lam, order, data):
     margin = {1: 6, 2: 6, 3: 4}[len(cells)] * max(cells)
     size = np.abs(sum_over_nodes(L, lambda *x: np.abs(data(*x)), margin)).max()
     assert np.abs(effect(L, data) - sum_over_nodes(L, data, margin)).max() < 1e-8 * size
+
+
+def speckled(*x):
+    """Unrelated from node to node, and confined to a box."""
+    return np.sin(1e4 * np.sin(sum((1.3 + a) * axis for a, axis in enumerate(x)))) * (
+        reduce(np.maximum, map(abs, x)) < 4.99
+    )
+
+
+def one_node(*x):
+    """One side of the box from its middle."""
+    return 1.0 * (abs(x[0] - 2) + sum(map(abs, x[1:])) < 1e-9)
+
+
+def thin_ring(*x):
+    return 1.0 * (abs(np.sqrt(disc(*x) + 1) - 4.5) < 0.011)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize(
+    ("cells", "lam", "order", "data"),
+    [
+        ((64,), 2, None, one_node),
+        ((2048,), 0.05, None, one_node),
+        ((2048,), 0.05, 4, speckled),
+        ((16, 16), 3, None, one_node),
+        ((48, 48), 0.6, None, thin_ring),
+        ((32, 48), 0.6, 2, speckled),
+        ((12, 12, 12), 1.2, None, thin_ring),
+    ],
+)
+def test_every_node_within_the_kernels_reach_counts(cells, lam, order, data):
+    L = laplacian(box(len(cells), cells), 0.8, lam, order=order)
+    assert_close(effect(L, data), sum_over_nodes(L, data, 2 * max(cells)), 1e-8)
+
+
+@pytest.mark.parametrize(("lam", "strong", "start"), [(0.7, 0, 4), (0.7, 40, 9), (4, 0, 7), (40, 0, 5)])
+def test_an_oblique_jump_under_tempering_needs_no_warning(lam, strong, start):
+    def half_plane(x, y):
+        return 1.0 * (x + 0.7 * y > start + 0.0123)
+
+    L, other = (laplacian(box(2, 32), 1.2, rate) for rate in (lam, strong or 1))
+    exact = sum_over_nodes(L, half_plane, max(math.ceil(16 * 28 / lam), 100))
+    found = effect(L + other if strong else L, half_plane)
+    assert np.abs(found - exact).max() < max(1e-8 * np.abs(exact).max(), 1e-12)
+
+
+@pytest.mark.parametrize(("cells", "lam", "most"), [((64,), 4, 600), ((32, 32), 4, 5e4), ((8, 8, 8), 20, 4e4)])
+def test_data_of_like_size_on_a_small_grid_are_sampled_once(cells, lam, most):
+    sizes = []
+    effect(laplacian(box(len(cells), cells), 1.3, lam), lambda *x: (sizes.append(np.broadcast(*x).size), plane(*x))[1])
+    assert sum(sizes) < most and len(sizes) <= 3 + 2 * len(cells)
 
 
 @pytest.mark.parametrize(("alpha", "start"), [(0.02, 1e3), (0.5, 1e9), (1.5, 300.0)])

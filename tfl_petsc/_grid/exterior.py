@@ -20,6 +20,8 @@ from .nodes import Nodes
 
 # Data jump at a node if they change this many times more in one small step outwards than in the next.
 JUMP = 100
+_Mesh = tuple[list[Array], list[tuple[tuple[Any, ...], list[list[Array]]]]]
+_meshes: WeakKeyDictionary[Nodes, dict[Box, _Mesh]] = WeakKeyDictionary()
 _nodes_on_the_curve: WeakKeyDictionary[Nodes, dict[Box, tuple[Array, Array, Array]]] = WeakKeyDictionary()
 
 
@@ -99,19 +101,31 @@ def unchecked_values(nodes: Nodes, exterior: Exterior, box: Box) -> Array:
     def on_mesh(axes: Sequence[Array]) -> Array:
         return evaluated("exterior", exterior.function, np.ix_(*axes[::-1])).T
 
-    axes = [nodes.positions(axis, np.arange(a.start, a.stop)) for axis, a in enumerate(box)]
-    steps = [step_off_the_walls(nodes, axis, x) for axis, x in enumerate(axes)]
+    axes, faces = _mesh_of(nodes, box)
     values = np.array(on_mesh(axes), float, order="C")
-    for axis, step in enumerate(steps):
-        if step.any():
-            walls = tuple(np.flatnonzero(step) if other == axis else slice(None) for other in range(len(box)))
-            moved = (on_mesh([(x + k * s)[w] for x, s, w in zip(axes, steps, walls, strict=True)]) for k in (1, 2))
-            values[walls] = _limit(values[walls], *moved)
+    for walls, moved_axes in faces:
+        values[walls] = _limit(values[walls], *map(on_mesh, moved_axes))
     if nodes.level_set is not None:
         indices, points, outward = _on_the_curve(nodes, box)
         moved = (evaluated("exterior", exterior.function, list(points + k * outward)[::-1]) for k in (1, 2))
         values[tuple(indices)] = _limit(values[tuple(indices)], *moved)
     return values
+
+
+def _mesh_of(nodes: Nodes, box: Box) -> _Mesh:
+    """The positions by axis. For each axis's walls, their place in `box` and their positions one and two steps out."""
+    known = _meshes.setdefault(nodes, {})
+    if box not in known:
+        axes = [nodes.positions(axis, np.arange(a.start, a.stop)) for axis, a in enumerate(box)]
+        steps = [step_off_the_walls(nodes, axis, x) for axis, x in enumerate(axes)]
+        faces = []
+        for axis, step in enumerate(steps):
+            if step.any():
+                walls = tuple(np.flatnonzero(step) if other == axis else slice(None) for other in range(len(box)))
+                moved = [[x[w] + k * s[w] for x, s, w in zip(axes, steps, walls, strict=True)] for k in (1, 2)]
+                faces.append((walls, moved))
+        known[box] = axes, faces
+    return known[box]
 
 
 def values_at_points(nodes: Nodes, exterior: Exterior, points: Array) -> Array:

@@ -6,13 +6,14 @@ The shells' samples do not grow with the grid, so each rank takes them all, and 
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise, takewhile
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._arrays import Array
 from .._grid.exterior import Exterior, step_off_the_walls
@@ -35,6 +36,8 @@ FADINGS = 3
 FEWEST_CROSSINGS = 16
 # Data may be undefined where the kernel's mass is this many times what the tolerance would ignore.
 UNDEFINED_SLACK = 30.0
+# Data grow mildly if they do so by less than this factor when their distance doubles.
+MILD_DOUBLING = 8.0
 # Data this large ended because they overflowed.
 OVERFLOWING = 1e30
 
@@ -64,15 +67,19 @@ def _divergence_error() -> ValueError:
 
 @dataclass(frozen=True)
 class FarEffect:
-    """Chebyshev coefficients on the box, and their error in units of what the tolerance allows."""
+    """Chebyshev coefficients on the box, their error, and the error that the tolerance allows."""
 
     coefficients: Array
     error: float
+    allowed: float
 
 
 @dataclass
 class _Series:
-    """The shells that have been summed so far. `edges` holds each depth reached, and the largest datum there."""
+    """The shells that have been summed so far. `edges` holds each depth reached, and the largest datum there.
+
+    Smooth data are summed to within `allowed`. Rough ones are not refined for an error that is `pardoned`.
+    """
 
     data: Data
     reference: float
@@ -83,6 +90,7 @@ class _Series:
     noises: list[float] = field(default_factory=list)
     error: float = 0.0
     least_depth: float = 0.0
+    pardoned: float = 0.0
 
     @property
     def depth(self) -> float:
@@ -114,28 +122,33 @@ class FarSum:
         self._masses: dict[float, float] = {}
         self._constants: dict[int, Array] = {}
 
-    def summed(self, exterior: Exterior, reference: float, edge: float, allowed: float) -> FarEffect:
-        """The effect of the data less `reference`, which are at most `edge` just within the margins."""
-        series = _Series(self._data(exterior, reference), reference, allowed, [(self.depths[0], edge)])
-        if self.tempered:
-            series.least_depth = self._outlook.farthest_that_matters(series.data, allowed)
+    def summed(
+        self, exterior: Exterior, reference: float, edges: Sequence[tuple[float, float]], allowed: float
+    ) -> FarEffect:
+        """The effect of the data less `reference`. `edges` are as in a series, and end at the margins."""
+        series = self._begun(exterior, reference, edges, allowed)
         self._sum_from(0, series)
-        if exterior.collar is None and self.entries.row_sum:
-            series.effects.append(-self.entries.row_sum * self._plane_of(series.data))
-        error = series.error / series.allowed if series.allowed else 0.0
-        return FarEffect(self._total(series.effects), error)
+        return FarEffect(
+            total_of(series.effects, len(self.margins)), series.error, max(series.allowed, series.pardoned)
+        )
 
-    def add_to(self, effect: Array, coefficients: Array) -> None:
-        """Add a Chebyshev series to the values at this rank's nodes."""
-        if effect.size and coefficients.any():
-            for places in self._places:
-                if coefficients.ndim == 1:
-                    coefficients = chebyshev.chebval(places, coefficients)
-                else:
-                    coefficients = np.tensordot(
-                        coefficients, chebyshev.chebvander(places, len(coefficients) - 1), (0, 1)
-                    )
-            effect += coefficients
+    def matters(
+        self, exterior: Exterior, reference: float, edges: Sequence[tuple[float, float]], allowed: float
+    ) -> bool:
+        """Whether the data past the margins can change a solution by the tolerance."""
+        series = self._begun(exterior, reference, edges, allowed)
+        return not (series.pardoned or self._is_complete(series))
+
+    def _begun(
+        self, exterior: Exterior, reference: float, edges: Sequence[tuple[float, float]], allowed: float
+    ) -> _Series:
+        series = _Series(self._data(exterior, reference), reference, allowed, list(edges))
+        if self.tempered and not self._is_at_the_collar(series.depth):
+            sizes = self._outlook.sampled(series.data)
+            series.least_depth = self._outlook.farthest_that_matters(sizes, allowed)
+            if self._is_past_the_reach(series.depth):
+                series.pardoned = self.negligible_mass * self._outlook.modest_size(sizes, series.edge)
+        return series
 
     def _sum_from(self, start: int, series: _Series) -> None:
         previous: Samples | None = None
@@ -149,7 +162,8 @@ class FarSum:
                 samples = self._add(self._shell(index), self.depths[index + 1], series)
             except Undefined as undefined:
                 return self._end_within(index, series, undefined)
-            if samples.error > series.allowed and previous and misses < FADINGS and math.isinf(self.limits[0]):
+            rough = samples.error > max(series.allowed, series.pardoned)
+            if rough and previous and misses < FADINGS and math.isinf(self.limits[0]):
                 misses += 1
                 if fading := self._faded(index - 1, previous, series.data):
                     faded.append((error_before + fading[0], [*series.effects[:-2], fading[1]]))
@@ -164,7 +178,7 @@ class FarSum:
 
     def _add(self, shell: Shell, depth: float, series: _Series) -> Samples:
         # Once one shell has missed the tolerance, the others need be no better.
-        goal = max(series.allowed, series.error) / 10
+        goal = max(series.allowed / 10, series.error / 10, series.pardoned)
         samples = shell.sampled(series.data, series.reference, self.offset, goal, self.tolerance / 10)
         effect = np.zeros((1,) * len(self.margins))
         if samples.size > series.allowed * 1e-4:
@@ -180,16 +194,24 @@ class FarSum:
         series.edges.append((depth, samples.edge))
         return samples
 
+    def _is_past_the_reach(self, depth: float) -> bool:
+        # The reach is found only to a few digits.
+        return self._mass_beyond(depth) <= 1.1 * self.negligible_mass
+
+    def _is_at_the_collar(self, depth: float) -> bool:
+        return all(margin >= limit for margin, limit in zip(self._margins_at(depth), self.limits, strict=True))
+
     def _is_complete(self, series: _Series) -> bool:
-        if all(margin >= limit for margin, limit in zip(self._margins_at(series.depth), self.limits, strict=True)):
+        if self._is_at_the_collar(series.depth):
             return True
         mass, sizes = self._mass_beyond(series.depth), series.sizes
-        if mass > self.negligible_mass or series.depth < series.least_depth:
+        if not self._is_past_the_reach(series.depth) or series.depth < series.least_depth:
             return False
         falling = len(sizes) > 1 and sizes[-1] < sizes[-2]
         rest = sizes[-1] / (sizes[-2] - sizes[-1]) * sizes[-1] if falling else math.inf
         # Data that go on growing add more than the edge's value times the mass.
-        return min(10 * rest, 100 * series.edge * mass) <= series.allowed
+        mild = self.tempered and not sizes and series.edge <= MILD_DOUBLING * series.edges[0][1]
+        return min(10 * rest, (2 if mild and len(series.edges) > 1 else 100) * series.edge * mass) <= series.allowed
 
     def _is_drowning(self, series: _Series) -> bool:
         """Odd data, such as a plane, may grow faster than the kernel falls. Then so does their rounding."""
@@ -209,9 +231,9 @@ class FarSum:
 
     def _alike(self, series: _Series) -> int:
         """How many of the last shells have grown in the same ratio."""
-        last = int(np.searchsorted(self.depths, series.depth * 0.9))
-        ratios = np.diff(np.log(self.depths[: last + 1]))[::-1]
-        return min(len(series.sizes), int(np.argmax(np.append(~np.isclose(ratios, ratios[:1]), True))))
+        last = bisect_left(self.depths, series.depth * 0.9)
+        ratios = [outer / inner for inner, outer in pairwise(self.depths[: last + 1])][::-1]
+        return min(len(series.sizes), len(list(takewhile(lambda ratio: math.isclose(ratio, ratios[0]), ratios))))
 
     def _extrapolate(self, series: _Series) -> None:
         """Data that behave like powers of the distance give shells that form geometric sequences."""
@@ -271,7 +293,7 @@ class FarSum:
             if not results and not self._oscillates_on(index, samples, mean, data):
                 return None
             faded = shell.effect(mesh, (samples.values - mean) * taper)
-            results.append(self._total([faded, mean * self._constant_from(index)]))
+            results.append(total_of([faded, mean * self._constant_from(index)], faded.ndim))
         return float(np.abs(results[1] - results[0]).sum()), results[1]
 
     def _oscillates_on(self, index: int, samples: Samples, mean: float, data: Data) -> bool:
@@ -304,23 +326,8 @@ class FarSum:
 
             series = _Series(ones, 0.0, self.negligible_mass / 10, [(self.depths[index], 1.0)])
             self._sum_from(index, series)
-            self._constants[index] = self._total(series.effects)
+            self._constants[index] = total_of(series.effects, len(self.margins))
         return self._constants[index]
-
-    def _plane_of(self, data: Data) -> Array:
-        """The plane through the data one side away from the middle, where the entries miss `row_sum`."""
-        dim = len(self.margins)
-        plane = np.zeros((2,) * dim)
-        for axis, (length, step) in enumerate(zip(self.nodes.layout.shape, self.entries.steps, strict=True)):
-            distance = self.side / step
-            try:
-                ends = data([np.array([-distance, distance] if a == axis else [0.0]) for a in range(dim)])[0].ravel()
-            except Undefined:
-                continue
-            if np.isfinite(ends).all():
-                plane[(0,) * dim] += ends.mean() / dim
-                plane[tuple(int(a == axis) for a in range(dim))] = (ends[1] - ends[0]) * (length - 1) / (4 * distance)
-        return plane
 
     def _data(self, exterior: Exterior, reference: float) -> Data:
         nodes = self.nodes
@@ -357,21 +364,14 @@ class FarSum:
             self._masses[depth] = self.entries.mass_beyond(depth)
         return self._masses[depth]
 
-    def _total(self, effects: Sequence[Array]) -> Array:
-        total = np.zeros(np.max([(1,) * len(self.margins), *(effect.shape for effect in effects)], axis=0))
-        for effect in effects:
-            total[tuple(map(slice, effect.shape))] += effect
-        return total
-
     @cached_property
     def _outlook(self) -> Outlook:
         return Outlook(self.entries, self.nodes.layout.shape, self.limits)
 
-    @cached_property
-    def _places(self) -> list[Array]:
-        """This rank's nodes by axis, from -1 at the grid's first to 1 at its last."""
-        axes = zip(self.nodes.box, self.nodes.layout.shape, strict=True)
-        return [(2 * np.arange(own.start, own.stop) - (n - 1)) / max(n - 1, 1) for own, n in axes]
+
+def total_of(effects: Sequence[Array], dim: int) -> Array:
+    """The sum of Chebyshev series of different degrees."""
+    return _padded(effects).sum(axis=0) if effects else np.zeros((1,) * dim)
 
 
 def _padded(effects: Sequence[Array]) -> Array:

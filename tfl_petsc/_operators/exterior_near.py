@@ -34,13 +34,15 @@ MILD_GROWTH = 100.0
 class Nearby:
     """The effect of the data within the margins, and of a constant `reference` beyond them.
 
-    `allowed` is the error that the whole effect may have, and `error` is in units of that. `edge` is
-    the largest |data - reference| in the last layer. `goes_on` is false if the data end in the margin.
+    `allowed` is the error that the whole effect may have, and `error` is in units of that. `halfway` and `edge`
+    are the largest |data - reference| in the inner half of the margin, and in its last layer. `goes_on` is
+    false if the data end in the margin.
     """
 
     effect: Array
     reference: float
     allowed: float
+    halfway: float
     edge: float
     error: float
     goes_on: bool
@@ -50,7 +52,7 @@ class NearSum:
     """Collective. `terms` are a weight, a stencil and its far entries; `margins` count nodes, from the walls' own."""
 
     def __init__(self, nodes: Nodes, terms: Sequence[tuple[float, Stencil, FarEntries]], margins: list[int]) -> None:
-        self.nodes, self.terms = nodes, terms
+        self.nodes, self.terms, self.margins = nodes, terms, margins
         shape = [n + 2 * margin for n, margin in zip(nodes.layout.shape, margins, strict=True)]
         width = max(margin * h for margin, h in zip(margins, nodes.spacing, strict=True))
         require_memory(
@@ -76,14 +78,20 @@ class NearSum:
         inside = nodes.in_domain(nodes.box).astype(np.uint8)
         self.inside = redistributed(nodes.comm, inside, nodes.box, box) != 0
         self.core = box_slices(overlap(box, widened(tuple(map(range, nodes.layout.shape)))), box)
+        self.row_sum = sum(weight * far.row_sum for weight, _, far in terms)
+        grid = tuple(map(range, nodes.layout.shape))
+        self._walls = [
+            [box_slices(overlap(box, (*grid[:a], range(i, i + 1), *grid[a + 1 :])), box) for i in (-1, len(axis))]
+            for a, axis in enumerate(grid)
+        ]
         indices = [np.arange(axis.start, axis.stop) for axis in box]
         self.layers = self._layers(
             [np.maximum(-i, i + 1 - n) for i, n in zip(indices, nodes.layout.shape, strict=True)]
         )
         self.blocks = [np.flatnonzero(np.diff(layer, prepend=-1)) for layer in self.layers]
 
-    def summed(self, exterior: Exterior) -> Nearby:
-        """Collective."""
+    def summed(self, exterior: Exterior, must_be_finite: bool = False) -> Nearby | None:
+        """Collective. None if the data `must_be_finite` throughout, and are not."""
         beyond = float(exterior.beyond)
         values, failure = self._values(exterior)
         reference = beyond if exterior.collar is not None else self._reference(values, beyond)
@@ -91,6 +99,8 @@ class NearSum:
         np.copyto(values[self.core], 0.0, where=self.inside[self.core])
         sizes = self._sizes(values)
         count = int(np.argmax(np.append(sizes, np.inf) == np.inf))
+        if count <= LAYERS and must_be_finite:
+            return None
         if count <= LAYERS and (count == 0 or self.masses[count] > UNDEFINED_SLACK * exterior.tolerance * self.rate):
             raise_on_all(self.nodes.comm, failure)
             raise undefined_error(min(s[count] * h for s, h in zip(self.layer_starts, self.nodes.spacing, strict=True)))
@@ -99,12 +109,26 @@ class NearSum:
         allowed = exterior.tolerance * float((sizes * felt).max()) + 10 * ROUNDING * abs(reference) * self.rate
         # A constant has no effect, so the reference acts outside as minus the reference does inside.
         np.copyto(values[self.core], beyond - reference, where=self.inside[self.core])
-        effect = self._products(values, sizes, allowed)
+        remainder = self._remainder(values) if exterior.collar is None and self.row_sum else 0.0
+        effect = self._products(values, sizes, allowed, reference != beyond)
+        effect -= remainder
         if reference != beyond:
             effect += (beyond - reference) * self.diagonal
         goes_on = count > LAYERS
         error = 0.0 if goes_on or not allowed else sizes[-1] * self.masses[count] / allowed / UNDEFINED_SLACK
-        return Nearby(effect, reference, allowed, float(sizes[self._last_layers(count)].max()), error, goes_on)
+        halfway, edge = sizes[: LAYERS // 2 + 1].max(), sizes[self._last_layers(count)].max()
+        return Nearby(effect, reference, allowed, float(halfway), float(edge), error, goes_on)
+
+    def _remainder(self, values: Array) -> Array:
+        """Collective. The sum of a row's entries, times the plane through the means of the data on the walls."""
+        nodes, shape = self.nodes, self.nodes.layout.shape
+        means = np.array([[values[wall].sum() for wall in pair] for pair in self._walls])
+        nodes.comm.Allreduce(MPI.IN_PLACE, means)
+        lines = []
+        for (lower, upper), own, n in zip(means, nodes.box, shape, strict=True):
+            slope = (upper - lower) / (n + 1) * (np.arange(own.start, own.stop) - (n - 1) / 2)
+            lines.append(((lower + upper) / 2 / len(shape) + slope) * (self.row_sum * n / math.prod(shape)))
+        return reduce(np.add.outer, lines)
 
     def _values(self, exterior: Exterior) -> tuple[Array, Exception | None]:
         """If the function raises, as a table does past its end, the layers that it cannot give are NaN."""
@@ -150,10 +174,11 @@ class NearSum:
         self.nodes.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
-    def _products(self, values: Array, sizes: Array, allowed: float) -> Array:
+    def _products(self, values: Array, sizes: Array, allowed: float, inside: bool) -> Array:
         """An FFT spreads the rounding of its largest datum times its largest entry over all nodes.
 
         So layers of far larger data get a product of their own, without the entries that cannot reach them.
+        `inside` tells whether there are values in the domain, which `sizes` leave out.
         """
         firsts = [0]
         for layer, size in enumerate(sizes):
@@ -165,9 +190,9 @@ class NearSum:
         layers = reduce(np.maximum.outer, [layer.astype(np.uint8) for layer in self.layers])
         effect = np.zeros(self.nodes.local_shape)
         for first, stop in zip(firsts, [*firsts[1:], len(sizes)], strict=True):
-            effect += self.product.apply(
-                np.where((first <= layers) & (layers < stop), values, 0.0), self._symbol(first)
-            )
+            if sizes[first:stop].any() or (inside and first == 0):
+                band = np.where((first <= layers) & (layers < stop), values, 0.0)
+                effect += self.product.apply(band, self._symbol(first))
         return effect
 
     def _symbol(self, first: int) -> Array:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -120,7 +119,55 @@ class Samples:
         return max(float(np.abs(self.values.take([0, -1], axis)).max()) for axis in range(self.values.ndim))
 
 
-class Shell:
+class ShellKernel:
+    """The entries from a shell to the box, split by axis. `degrees` are those of an effect's Chebyshev series."""
+
+    def __init__(
+        self,
+        entries: FarEntries,
+        lengths: Sequence[int],
+        inner: Sequence[float],
+        outer: Sequence[float],
+        tolerance: float,
+    ) -> None:
+        self.entries, self.inner, self.outer, self.accuracy = entries, inner, outer, max(tolerance / 100, 1e-15)
+        self.nearest = min((margin + 1) * step for margin, step in zip(inner, entries.steps, strict=True))
+        self.halves = [(n - 1) / 2 * step for n, step in zip(lengths, entries.steps, strict=True)]
+        degrees = [self._degree(half, len(lengths)) for half in self.halves]
+        self.degrees = [min(degree, HIGHEST_DEGREE) for degree in degrees]
+        # Otherwise only the size of an effect can be trusted.
+        self.exact = entries.holds_from(self.nearest) and degrees == self.degrees
+
+    def contracted(self, factors: Sequence[Callable[[slice], Array]], values: Array) -> Array:
+        """The effect of `values`, given each axis's `factors` as a function of the Gaussians."""
+        return _contracted(self._gaussians.weights, factors, self.degrees, values)
+
+    def _degree(self, half: float, dim: int) -> int:
+        """The number of Chebyshev points for the effect along an axis of this half length."""
+        if half == 0:
+            return 1
+        ratio = self.nearest / half
+        # The kernel's singularity lies beside the axis, or in one dimension beyond its end.
+        rate = math.asinh(ratio) if dim > 1 else math.acosh(1 + ratio)
+        tempered = special.ive(np.arange(HIGHEST_DEGREE + 1), self.entries.decay * half) > self.accuracy
+        return max(math.ceil(-math.log(10 * self.accuracy) / rate), int(tempered.sum())) + 2
+
+    @cached_property
+    def _gaussians(self) -> GaussianSum:
+        depths = [(margin + 1) * step for margin, step in zip(self.outer, self.entries.steps, strict=True)]
+        farthest = math.hypot(*(depth + 2 * half for depth, half in zip(depths, self.halves, strict=True)))
+        if self.entries.decay:
+            farthest = min(farthest, math.hypot(*depths) - math.log(self.accuracy) / self.entries.decay)
+        return self.entries.gaussians(self.nearest, farthest, self.accuracy)
+
+    def factors(self, axis: int, sources: Array, weights: Array | float, terms: slice) -> Array:
+        """For some of the Gaussians, the matrices from values at `sources` on an axis to Chebyshev coefficients."""
+        degree = self.degrees[axis]
+        offsets = sources * self.entries.steps[axis] - self.halves[axis] * chebyshev.chebpts1(degree)[:, None]
+        return chebyshev_transform(degree) @ self._gaussians.factors(axis, offsets, terms) * weights
+
+
+class Shell(ShellKernel):
     """The nodes that lie within `outer` nodes of the box along every axis, but not within `inner`."""
 
     def __init__(
@@ -132,9 +179,7 @@ class Shell:
         tolerance: float,
         scouts: float,
     ) -> None:
-        self.entries, self.inner, self.outer, self.accuracy = entries, inner, outer, max(tolerance / 100, 1e-15)
-        self.nearest = min((margin + 1) * step for margin, step in zip(inner, entries.steps, strict=True))
-        self.halves = [(n - 1) / 2 * step for n, step in zip(lengths, entries.steps, strict=True)]
+        super().__init__(entries, lengths, inner, outer, tolerance)
         order = min(max(8, round(2 - 0.55 * math.log(tolerance))), 20)
         # Under tempering the kernel is a narrow beam when it gets far.
         longest = self.nearest * min(PANEL_LENGTH, 5 / math.sqrt(1 + entries.decay * self.nearest))
@@ -144,11 +189,7 @@ class Shell:
             parts.append(np.ceil(np.minimum(coarse.counts, max(n, near)) * step / longest))
             panels.append(coarse.split(np.minimum(parts[-1], MOST_PANELS)))
         self.mesh = Mesh(panels, inner, entries)
-        degrees = [self._degree(half, len(lengths)) for half in self.halves]
-        self.degrees = [min(degree, HIGHEST_DEGREE) for degree in degrees]
-        resolved = len(lengths) == 1 or max(part.max() for part in parts) <= MOST_PANELS
-        # Otherwise only the size of the effect can be trusted.
-        self.exact = entries.holds_from(self.nearest) and resolved and degrees == self.degrees
+        self.exact &= len(lengths) == 1 or max(part.max() for part in parts) <= MOST_PANELS
         self._known_factors: dict[tuple[int, bool], Array] = {}
         finer = int((scouts / math.prod(self.mesh.shape)) ** (1 / len(lengths)))
         self.scout = Mesh([axis.split(finer) for axis in panels], inner, entries) if finer > 1 else None
@@ -191,8 +232,8 @@ class Shell:
                 values = np.moveaxis(coarse.gathered(panels, np.moveaxis(values, axis, 0)), 0, axis)
                 factors.append(self._kept_factors(axis, True).__getitem__)
             else:
-                factors.append(partial(self._factors, axis, panels.offsets, panels.weights))
-        return _contracted(self._gaussians.weights, factors, self.degrees, values)
+                factors.append(partial(self.factors, axis, panels.offsets, panels.weights))
+        return self.contracted(factors, values)
 
     def taper(self, mesh: Mesh, share: float) -> Array:
         """Falls smoothly from 1 at the hole to 0 at this share of the shell's thickness."""
@@ -219,36 +260,12 @@ class Shell:
                     return Mesh(panels, self.inner, self.entries) if shape != mesh.shape else None
         return None
 
-    def _degree(self, half: float, dim: int) -> int:
-        """The number of Chebyshev points for the effect along an axis of this half length."""
-        if half == 0:
-            return 1
-        ratio = self.nearest / half
-        # The kernel's singularity lies beside the axis, or in one dimension beyond its end.
-        rate = math.asinh(ratio) if dim > 1 else math.acosh(1 + ratio)
-        tempered = special.ive(np.arange(HIGHEST_DEGREE + 1), self.entries.decay * half) > self.accuracy
-        return max(math.ceil(-math.log(10 * self.accuracy) / rate), int(tempered.sum())) + 2
-
-    @cached_property
-    def _gaussians(self) -> GaussianSum:
-        depths = [(margin + 1) * step for margin, step in zip(self.outer, self.entries.steps, strict=True)]
-        farthest = math.hypot(*(depth + 2 * half for depth, half in zip(depths, self.halves, strict=True)))
-        if self.entries.decay:
-            farthest = min(farthest, math.hypot(*depths) - math.log(self.accuracy) / self.entries.decay)
-        return self.entries.gaussians(self.nearest, farthest, self.accuracy)
-
-    def _factors(self, axis: int, sources: Array, weights: Array | float, terms: slice) -> Array:
-        """For some of the Gaussians, the matrices from values at `sources` on an axis to Chebyshev coefficients."""
-        degree = self.degrees[axis]
-        offsets = sources * self.entries.steps[axis] - self.halves[axis] * chebyshev.chebpts1(degree)[:, None]
-        return chebyshev_transform(degree) @ self._gaussians.factors(axis, offsets, terms) * weights
-
     def _kept_factors(self, axis: int, gathered: bool) -> Array:
         """Those of the first mesh's samples, or of the points that a finer mesh is gathered to."""
         if (axis, gathered) not in self._known_factors:
             panels = self.mesh.panels[axis]
             sources, weights = (panels.gathering_points, 1.0) if gathered else (panels.offsets, panels.weights)
-            self._known_factors[axis, gathered] = self._factors(axis, sources, weights, slice(None))
+            self._known_factors[axis, gathered] = self.factors(axis, sources, weights, slice(None))
         return self._known_factors[axis, gathered]
 
 
@@ -260,16 +277,28 @@ class Outlook:
         self.offsets, gaps = [], []
         for n, step, limit in zip(lengths, entries.steps, limits, strict=True):
             outside = np.minimum(np.ceil(depths / step), limit)
-            self.offsets.append(np.concatenate([-outside - (n - 1) / 2, [0], outside + (n - 1) / 2]))
-            gaps.append(step * np.concatenate([outside, [0], outside]))
+            self.offsets.append(np.concatenate([-outside[::-1] - (n - 1) / 2, [0], outside + (n - 1) / 2]))
+            gaps.append(step * np.concatenate([outside[::-1], [0], outside]))
         self.depths = reduce(np.maximum.outer, gaps)
         self.importance = entries.envelope(gaps) * self.depths ** len(lengths) / math.prod(entries.steps)
 
-    def farthest_that_matters(self, data: Data, allowed: float) -> float:
-        with suppress(Undefined), np.errstate(all="ignore"):
-            effects = np.abs(data(self.offsets)[0]) * self.importance
+    def sampled(self, data: Data) -> Array:
+        """The size of the data at each point; NaN if they raise an error."""
+        try:
+            return np.abs(data(self.offsets)[0])
+        except Undefined:
+            return np.full(self.depths.shape, np.nan)
+
+    def farthest_that_matters(self, sizes: Array, allowed: float) -> float:
+        with np.errstate(all="ignore"):
+            effects = sizes * self.importance
             return float(self.depths[np.isfinite(effects) & (effects > 100 * allowed)].max(initial=0))
-        return 0.0
+
+    def modest_size(self, sizes: Array, edge: float) -> float:
+        """That of the data nearer in, or where they begin, if from there they grow no faster than a cube. Else zero."""
+        nearer = self.depths <= max(self.depths.max() / 10, self.depths[sizes > 0].min(initial=math.inf))
+        size = max(float(sizes[nearer].max()), edge)
+        return size if sizes.max() <= size * 16**3 < math.inf else 0.0
 
 
 def _contracted(

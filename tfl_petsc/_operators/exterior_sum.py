@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
+from numpy.polynomial import chebyshev
 
 from .._arrays import Array
 from .._grid.exterior import Exterior
@@ -14,11 +17,11 @@ from .._stencils.gaussians import NEAREST, FarEntries
 from .._support.collective import failing_together
 from .._support.warning import warn
 from .convolution import Convolution
-from .exterior_far import SLOWEST, FarSum
-from .exterior_near import NearSum
+from .exterior_far import FarSum, total_of
+from .exterior_margins import Margins
+from .exterior_middle import FullShell, full_shells
+from .exterior_near import Nearby, NearSum
 
-# The product stops where tempering has taken the kernel this many powers of e below the tolerance.
-SPARE_DECAY = 7.0
 # Error estimates are bounds that seldom come close. Within this factor of the tolerance they pass.
 LEEWAY = 3.0
 
@@ -27,54 +30,121 @@ class ExteriorSum:
     """The nonlocal terms applied to the exterior data less its far value."""
 
     def __init__(self, nodes: Nodes, terms: Sequence[tuple[float, Convolution]]) -> None:
-        self.nodes, self.terms = nodes, terms
-        self._entries = [FarEntries(term.kernel, term.stencil, nodes.spacing) for _, term in terms]
-        self._plans: tuple[tuple[float | None, float], NearSum, list[FarSum]] | None = None
+        self.nodes = nodes
+        self.terms = [(w, term, FarEntries(term.kernel, term.stencil, nodes.spacing)) for w, term in terms]
+        self._plan: _Plan | None = None
 
     def effect(self, exterior: Exterior) -> Array:
         """Collective. The function is sampled anew at each call."""
-        near, far_sums = self._planned(exterior)
-        nearby = near.summed(exterior)
-        effect, error = nearby.effect, nearby.error
-        with failing_together(self.nodes.comm):
-            for (weight, _), far in zip(self.terms, far_sums if nearby.goes_on else [], strict=False):
-                # Each term may spend the error that the whole sum may have.
-                allowed = nearby.allowed / abs(weight)
-                result = far.summed(exterior, nearby.reference, nearby.edge, allowed)
-                error = max(error, result.error)
-                far.add_to(effect, weight * result.coefficients)
+        key = exterior.collar, exterior.tolerance
+        if self._plan is None or (self._plan.collar, self._plan.tolerance) != key:
+            self._plan = _Plan(self.nodes, self.terms, *key)
+        effect, error = self._plan.summed(exterior)
         if error > LEEWAY:
             _warn_of(error * exterior.tolerance, exterior.tolerance)
         return effect
 
-    def _planned(self, exterior: Exterior) -> tuple[NearSum, list[FarSum]]:
-        key = exterior.collar, exterior.tolerance
-        if self._plans is None or self._plans[0] != key:
-            self._plans = None
-            margins = self._margins(exterior)
-            parts = [(w, term.stencil, far) for (w, term), far in zip(self.terms, self._entries, strict=True)]
-            near = NearSum(self.nodes, parts, margins)
-            far_sums = [FarSum(self.nodes, entries, margins, *key) for entries in self._entries]
-            self._plans = key, near, far_sums
-        return self._plans[1:]
 
-    def _margins(self, exterior: Exterior) -> list[int]:
-        """How many nodes on each side of the box the product takes. A collar is taken node by node."""
-        unit = max(self.nodes.spacing)
-        sides = [upper - lower for lower, upper in self.nodes.bounds]
-        width = exterior.collar
-        if width is None:
-            # A thinner margin makes the product cheaper, and the first shell dearer.
-            typical = math.exp(np.log(sides).mean())
-            width = max(NEAREST * unit, typical / 4, max(sides) / 32)
-        decay = min(entries.decay for entries in self._entries) / unit
-        slowness = min(max(1, decay * max(sides)), SLOWEST) ** 2
-        needed = (SPARE_DECAY + math.log(slowness / exterior.tolerance)) / decay if decay else math.inf
-        reach = np.max([term.stencil.reach for _, term in self.terms], axis=0)
-        return [
-            1 + math.floor(min(width / h + 1e-9, max(needed / h, NEAREST), far))
-            for h, far in zip(self.nodes.spacing, reach, strict=True)
-        ]
+class _Plan:
+    """The products and shells for one collar and tolerance, each made when the data first need it."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        terms: Sequence[tuple[float, Convolution, FarEntries]],
+        collar: float | None,
+        tolerance: float,
+    ) -> None:
+        self.nodes, self.terms, self.collar, self.tolerance = nodes, terms, collar, tolerance
+        self.margins = Margins(nodes, terms, collar, tolerance)
+        self._near_sums: dict[tuple[int, ...], NearSum] = {}
+        self._far_sums: dict[tuple[int, tuple[int, ...]], FarSum] = {}
+        self._full_shells: dict[tuple[int, tuple[int, ...]], list[FullShell]] = {}
+
+    def summed(self, exterior: Exterior) -> tuple[Array, float]:
+        """Collective. The effect, and its error in units of what the tolerance allows."""
+        if (margins := self.margins.whole) and (nearby := self._near(margins).summed(exterior, must_be_finite=True)):
+            if self._depth(margins) >= NEAREST:
+                return self._with_shells(exterior, nearby, margins)
+            # No shell can start this close to the box.
+            if not self._needs_shells(exterior, nearby, margins):
+                return nearby.effect, nearby.error
+        nearby = self._near(self.margins.near).summed(exterior)
+        assert nearby is not None
+        return (
+            self._with_shells(exterior, nearby, self.margins.near) if nearby.goes_on else (nearby.effect, nearby.error)
+        )
+
+    def _needs_shells(self, exterior: Exterior, nearby: Nearby, margins: tuple[int, ...]) -> bool:
+        # A wide stencil may have entries left where the kernel has none, but no more than it has at this depth.
+        edges = self._edges(nearby, min(self._depth(margins), self.margins.whole_depth))
+        with failing_together(self.nodes.comm):
+            needed = any(
+                self._far(term, margins).matters(exterior, nearby.reference, edges, nearby.allowed / abs(weight))
+                for term, (weight, _, _) in enumerate(self.terms)
+            )
+        return bool(self.nodes.comm.allreduce(needed, MPI.LOR))
+
+    def _with_shells(self, exterior: Exterior, nearby: Nearby, start: tuple[int, ...]) -> tuple[Array, float]:
+        effects, allowed, far_error, far_allowed = [], nearby.allowed, 0.0, 0.0
+        # Each term may spend the error that the whole sum may have, which those of the longest reach tell best.
+        for term in sorted(range(len(self.terms)), key=lambda term: self.terms[term][2].decay):
+            weight, margins, edges = self.terms[term][0], start, self._edges(nearby, self._depth(start))
+            for shell in self._middle(term, start):
+                if (found := shell.summed(exterior, nearby.reference)) is None:
+                    break
+                effects.append(weight * found[0])
+                allowed += self.tolerance * float(np.abs(effects[-1]).sum())
+                margins, edges = shell.outer, [edges[-1], (self._depth(shell.outer), found[1])]
+            with failing_together(self.nodes.comm):
+                far = self._far(term, margins).summed(exterior, nearby.reference, edges, allowed / abs(weight))
+            effects.append(weight * far.coefficients)
+            allowed += self.tolerance * float(np.abs(effects[-1]).sum())
+            far_error, far_allowed = (
+                max(far_error, abs(weight) * far.error),
+                max(far_allowed, abs(weight) * far.allowed),
+            )
+        # Data that are drawn at random differ by rank, but all ranks must warn together.
+        error = self.nodes.comm.allreduce(max(nearby.error, far_error / far_allowed if far_allowed else 0.0), MPI.MAX)
+        if any(effect.any() for effect in effects) and nearby.effect.size:
+            return nearby.effect + self._at_nodes(total_of(effects, len(start))), error
+        return nearby.effect, error
+
+    def _at_nodes(self, coefficients: Array) -> Array:
+        if coefficients.ndim == 1:
+            return chebyshev.chebval(self._places[0], coefficients)
+        for places in self._places:
+            coefficients = np.tensordot(coefficients, chebyshev.chebvander(places, len(coefficients) - 1), (0, 1))
+        return coefficients
+
+    def _edges(self, nearby: Nearby, depth: float) -> list[tuple[float, float]]:
+        return [(depth / 2, nearby.halfway), (depth, nearby.edge)]
+
+    def _depth(self, margins: Sequence[int]) -> float:
+        return min(margin * step for margin, step in zip(margins, self.terms[0][2].steps, strict=True))
+
+    def _near(self, margins: tuple[int, ...]) -> NearSum:
+        if margins not in self._near_sums:
+            parts = [(weight, term.stencil, entries) for weight, term, entries in self.terms]
+            self._near_sums[margins] = NearSum(self.nodes, parts, list(margins))
+        return self._near_sums[margins]
+
+    def _middle(self, term: int, start: tuple[int, ...]) -> list[FullShell]:
+        if (term, start) not in self._full_shells:
+            end = self.margins.sampled[term] or start
+            self._full_shells[term, start] = full_shells(self.nodes, self.terms[term][2], start, end, self.tolerance)
+        return self._full_shells[term, start]
+
+    def _far(self, term: int, start: tuple[int, ...]) -> FarSum:
+        if (term, start) not in self._far_sums:
+            self._far_sums[term, start] = FarSum(self.nodes, self.terms[term][2], start, self.collar, self.tolerance)
+        return self._far_sums[term, start]
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        """This rank's nodes by axis, from -1 at the grid's first to 1 at its last."""
+        axes = zip(self.nodes.box, self.nodes.layout.shape, strict=True)
+        return [(2 * np.arange(own.start, own.stop) - (n - 1)) / max(n - 1, 1) for own, n in axes]
 
 
 def _warn_of(error: float, tolerance: float) -> None:

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._grid.nodes import Nodes
 from .._transforms.fft import fast_length
 from .._transforms.layout import Box, Layout, box_shape
-from .._transforms.redistribution import redistributed
+from .._transforms.redistribution import Redistribution
 from .._transforms.toeplitz import Entries, ToeplitzPlan
 
 
@@ -28,6 +28,7 @@ class WidenedProduct:
         self._needed = [length + margin for length, margin in sizes]
         self.plan = ToeplitzPlan(layout, [2 * fast_length(length) for length in self._needed])
         self.symbol = self.symbol_of(entries)
+        self._to_grid = Redistribution(nodes.comm, self.box, nodes.box, float)
 
     def symbol_of(self, entries: Entries) -> Array:
         """Collective. For another convolution on the same plan."""
@@ -41,7 +42,9 @@ class WidenedProduct:
         return self.plan.symbol(needed_entries)
 
     def to_grid(self, values: Array) -> Array:
-        return redistributed(self.nodes.comm, values, self.box, self.nodes.box)
+        result = np.empty(self.nodes.local_shape)
+        self._to_grid.forward(np.ascontiguousarray(values, float), result)
+        return result
 
     def apply(self, sources: Array, symbol: Array | None = None) -> Array:
         """The result on the grid's own nodes. `sources` is overwritten."""
