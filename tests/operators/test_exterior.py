@@ -372,6 +372,13 @@ def test_data_may_be_undefined_where_the_kernel_has_died_out(lam, end):
 
 
 @pytest.mark.ranks(1, 2)
+def test_a_table_may_end_just_past_a_reach_of_a_few_nodes():
+    L = laplacian(box(1, 32), 1.3, 40)
+    table = tfl.Exterior(interpolate.interp1d([-1.35, 1.35], [plane(-1.35), plane(1.35)]), tolerance=1e-3)
+    assert_close(tfl.solve(L, 0, table).gather(), at_nodes(L.grid, plane), 1e-3)
+
+
+@pytest.mark.ranks(1, 2)
 def test_bad_exterior_data():
     grid = box(2, 16)
     L = tfl.TemperedLaplacian(grid, 1, 5)

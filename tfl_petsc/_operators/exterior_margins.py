@@ -44,6 +44,7 @@ class Margins:
         near: those of the product that shells go on from. A collar is taken node by node.
         whole: those of a product that covers the reach of all terms, if that is the cheaper way.
         whole_depth: the width that they stand for, in largest spacings.
+        short_reach: those of the reach of all terms, if it ends within `near`.
         sampled: by term, those of its reach, unless that holds too many nodes to sample them all.
     """
 
@@ -60,12 +61,14 @@ class Margins:
         self.near = self._near(collar, tolerance)
         self.whole: tuple[int, ...] | None = None
         self.whole_depth = math.inf
+        self.short_reach: tuple[int, ...] | None = None
         self.sampled: list[tuple[int, ...] | None] = [None] * len(terms)
         if collar is None:
             reaches = [reach_of(term.kernel, max(self.sides), tolerance) for _, term, _ in terms]
             most = max(SAMPLED_NODES, SAMPLED_FOR_EACH * nodes.sizes[1])
             self.sampled = [self._within(reach, most) for reach in reaches]
             if math.isfinite(max(reaches)):
+                self.short_reach = self._within(max(reaches), self._count(self.near))
                 self._choose_whole(max(reaches), tolerance)
 
     def _near(self, width: float | None, tolerance: float) -> tuple[int, ...]:
@@ -94,7 +97,7 @@ class Margins:
     def _stencil_widths(self, negligible: float) -> list[int]:
         """Under strong tempering, a scheme's entries may outlast the kernel."""
         dim = len(self.sides)
-        sizes = sum(np.abs(w * term.stencil.entries([range(NEAREST)] * dim)) for w, term, _ in self.terms)
+        sizes = np.abs([w * term.stencil.entries([range(NEAREST)] * dim) for w, term, _ in self.terms]).sum(axis=0)
         by_offset = (2**dim * np.moveaxis(sizes, axis, 0).reshape(NEAREST, -1).sum(axis=1) for axis in range(dim))
         return [int((np.cumsum(planes[::-1]) > negligible).sum()) + 1 for planes in by_offset]
 

@@ -71,14 +71,14 @@ class FullShell:
         return (effect, float(edge[0])) if np.isfinite(effect).all() else None
 
     def _gathered(self, exterior: Exterior, reference: float) -> tuple[Array, float]:
-        gathered, edge, rows = np.zeros([len(points) for points in self.points]), 0.0, self._own_rows
+        gathered, edge = np.zeros([len(points) for points in self._own_points]), 0.0
         for tile in self.tiles:
             axes = [self._positions(axis, piece.nodes) for axis, piece in enumerate(tile)]
             try:
                 values = evaluated("exterior", exterior.function, np.ix_(*axes[::-1]))
             except Exception:
                 # A table may end here. The shells further out judge whether that matters.
-                return gathered[rows] + np.nan, edge
+                return gathered + np.nan, edge
             # Data that do not vary along an axis need only one value there.
             values = values[tuple(slice(None if stride else 1) for stride in values.strides)]
             values = np.subtract(values, reference, dtype=float, order="C")
@@ -88,8 +88,9 @@ class FullShell:
                         edge = max(edge, float(np.abs(values[(slice(None),) * axis + (end,)]).max()))
             for piece in tile[::-1]:
                 values = _applied(piece.matrices, values)
-            gathered[tuple(piece.rows for piece in tile)] += values.T
-        return gathered[rows], edge
+            first = tile[0].rows.start - self.tiles[0][0].rows.start
+            gathered[(slice(first, first + values.shape[-1]), *(piece.rows for piece in tile[1:]))] += values.T
+        return gathered, edge
 
     def _positions(self, axis: int, indices: range) -> Array:
         positions = self.nodes.positions(axis, np.arange(indices.start, indices.stop))
@@ -130,13 +131,13 @@ class FullShell:
         return max(math.ceil(-math.log(accuracy) / math.asinh(self.kernel.nearest / half)), int(tempered.sum())) + 2
 
     @property
-    def _own_rows(self) -> slice:
-        return slice(self.tiles[0][0].rows.start, self.tiles[-1][0].rows.stop)
+    def _own_points(self) -> list[Array]:
+        """This rank's tiles follow one another along the first axis."""
+        return [self.points[0][self.tiles[0][0].rows.start : self.tiles[-1][0].rows.stop], *self.points[1:]]
 
     @cached_property
     def _factors(self) -> list[Array]:
-        points = [self.points[0][self._own_rows], *self.points[1:]]
-        return [self.kernel.factors(axis, sources, 1.0, slice(None)) for axis, sources in enumerate(points)]
+        return [self.kernel.factors(axis, sources, 1.0, slice(None)) for axis, sources in enumerate(self._own_points)]
 
 
 def full_shells(

@@ -17,7 +17,7 @@ from .._stencils.gaussians import NEAREST, FarEntries
 from .._support.collective import failing_together
 from .._support.warning import warn
 from .convolution import Convolution
-from .exterior_far import FarSum, total_of
+from .exterior_far import MILD_DOUBLING, FarSum, total_of
 from .exterior_margins import Margins
 from .exterior_middle import FullShell, full_shells
 from .exterior_near import Nearby, NearSum
@@ -69,11 +69,19 @@ class _Plan:
             # No shell can start this close to the box.
             if not self._needs_shells(exterior, nearby, margins):
                 return nearby.effect, nearby.error
-        nearby = self._near(self.margins.near).summed(exterior)
+        try:
+            nearby = self._near(self.margins.near).summed(exterior)
+        except Exception:
+            # All ranks are here. The data may end just past a reach of a few nodes, in the middle of a layer.
+            margins = self.margins.short_reach
+            nearby = self._near(margins).summed(exterior, must_be_finite=True) if margins else None
+            if nearby is None or nearby.edge > MILD_DOUBLING * nearby.halfway:
+                raise
+            return nearby.effect, nearby.error
         assert nearby is not None
-        return (
-            self._with_shells(exterior, nearby, self.margins.near) if nearby.goes_on else (nearby.effect, nearby.error)
-        )
+        if not nearby.goes_on:
+            return nearby.effect, nearby.error
+        return self._with_shells(exterior, nearby, self.margins.near)
 
     def _needs_shells(self, exterior: Exterior, nearby: Nearby, margins: tuple[int, ...]) -> bool:
         # A wide stencil may have entries left where the kernel has none, but no more than it has at this depth.
@@ -105,10 +113,11 @@ class _Plan:
                 max(far_allowed, abs(weight) * far.allowed),
             )
         # Data that are drawn at random differ by rank, but all ranks must warn together.
-        error = self.nodes.comm.allreduce(max(nearby.error, far_error / far_allowed if far_allowed else 0.0), MPI.MAX)
+        error = np.array(max(nearby.error, far_error / far_allowed if far_allowed else 0.0))
+        self.nodes.comm.Allreduce(MPI.IN_PLACE, error, MPI.MAX)
         if any(effect.any() for effect in effects) and nearby.effect.size:
-            return nearby.effect + self._at_nodes(total_of(effects, len(start))), error
-        return nearby.effect, error
+            return nearby.effect + self._at_nodes(total_of(effects, len(start))), float(error)
+        return nearby.effect, float(error)
 
     def _at_nodes(self, coefficients: Array) -> Array:
         if coefficients.ndim == 1:
