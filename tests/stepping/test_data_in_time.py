@@ -31,6 +31,17 @@ def test_exterior_data_that_act_for_a_hundredth_of_the_run(where):
     assert np.abs(u.gather() - exact).max() < 1e-5 * exact.max()
 
 
+def test_a_pulse_on_a_small_distant_patch_wakes_a_species():
+    def patch(x, y, t):
+        return 1.0 * (np.maximum(np.abs(x - 2.35), np.abs(y - 2.35)) < 0.15) * (0.7 < t < 0.72)
+
+    L = tfl.TemperedLaplacian(tfl.Grid([(0, 1)] * 2, 4), 1.5, 1.0)
+    model = tfl.ReactionDiffusion(L, exterior=tfl.Exterior(patch, collar=2))
+    told = values(tfl.TimeStepper(model, 0.0).advance(1, times=[0.7, 0.72]))
+    assert told.min() > 0
+    assert_close(values(tfl.TimeStepper(model, 0.0).advance(1)), told, 1e-5)
+
+
 @pytest.mark.parametrize(
     ("source", "marks"),
     [
@@ -49,10 +60,17 @@ def test_pulses_of_other_shapes(source, marks):
     assert stepper.ts.getStepNumber() < 250
 
 
+def test_a_pulse_that_acts_only_above_a_threshold():
+    model = tfl.ReactionDiffusion(
+        None, lambda u, x, t: 1 - 10 * np.maximum(u - 0.4, 0) * (0.7 < t < 0.72), grid=box(1, 2)
+    )
+    assert values(tfl.TimeStepper(model, 0.0).advance(1)) == pytest.approx(0.78 + 0.2 * np.exp(-0.2), abs=1e-5)
+
+
 def test_models_that_do_not_change_in_time_keep_their_long_steps():
     L, counts = line()[0], []
     for reaction in (lambda u, x, t: 1.0, lambda u, x, t: 1 + 0 * t, lambda u, x, t: 1 + 1e-3 * np.sin(t / 1e6)):
-        stepper = tfl.TimeStepper(tfl.ReactionDiffusion(L, reaction), 0.0, None, {"ts_arkimex_fully_implicit": True})
+        stepper = tfl.TimeStepper(tfl.ReactionDiffusion(L, reaction), 0.0)
         stepper.advance(1e6)
         counts.append(stepper.ts.getStepNumber())
     assert counts[0] == counts[1] and max(counts) < 60
@@ -68,7 +86,7 @@ def test_times_mark_where_data_jump(parameters, is_on, callback):
 
 
 @pytest.mark.parametrize("parameters", WITH_MEMORY)
-@pytest.mark.parametrize("place", ["between runs", "callback", "post-step"])
+@pytest.mark.parametrize("place", ["between runs", "callback", "post-step", "monitor"])
 def test_a_changed_source_counts_from_the_next_step(parameters, place):
     source = [1.0]
     stepper = tfl.TimeStepper(
@@ -82,6 +100,8 @@ def test_a_changed_source_counts_from_the_next_step(parameters, place):
         switch(stepper.advance(1))
     if place == "post-step":
         stepper.ts.setPostStep(switch)
+    if place == "monitor":
+        stepper.ts.setMonitor(lambda ts, *_: switch(ts))
     assert values(stepper.advance(2, switch if place == "callback" else None)) == pytest.approx(1, abs=1e-9)
 
 

@@ -150,6 +150,15 @@ def test_a_post_event_function_changes_the_state_and_the_data(name):
     assert_close(u.gather(), 2 + expm(-0.63 * dense) @ (bump - 2), 1e-4)
 
 
+@pytest.mark.parametrize("name", ["rosw", "rk"])
+def test_an_event_soon_after_a_species_has_woken(name):
+    model = tfl.ReactionDiffusion(None, lambda u, x, t: -u * (t > 1), grid=box(1, 2))
+    stepper = tfl.TimeStepper(model, 1.0, None, method(name))
+    stepper.ts.setEventHandler([0], [True], crossing(0.3))
+    stepper.advance(5)
+    assert stepper.time == pytest.approx(1 - np.log(0.3), abs=2e-5)
+
+
 def test_a_pre_step_sets_the_step_and_a_post_step_ends_the_run():
     stepper, times = decay(fixed("rk")), []
     stepper.ts.setPreStep(lambda ts: ts.setTimeStep(0.125))
@@ -192,6 +201,26 @@ def test_a_solve_in_a_callback_does_not_get_the_steppers_options():
     stepper.advance(0.1, lambda _: types.append(tfl.LinearSolver(line(4)[0]).ksp.getType()), [0.05])
     assert types == ["cg"]
     refused(RuntimeError, "own|same stepper", stepper.advance, 1, lambda stepper: stepper.advance(2))
+
+
+def test_smooth_data_are_no_jump_at_late_times_and_are_not_read_past_the_end():
+    def source(u, x, t):
+        assert t <= 1e5 + 1
+        return np.sin(t) - u
+
+    plain, watched = (
+        tfl.TimeStepper(tfl.ReactionDiffusion(None, source, grid=box(1, 2)), 0.0, 0.05, fixed("bdf")) for _ in range(2)
+    )
+    for stepper in (plain, watched):
+        stepper.ts.setTime(1e5)
+    assert values(watched.advance(1e5 + 1, lambda _: None)) == values(plain.advance(1e5 + 1))
+
+
+@pytest.mark.parametrize("name", ["ts_dt", "ts_max_reject"])
+def test_an_option_that_petsc_has_renamed_does_not_reach_later_steppers(name):
+    before = PETSc.Options().getAll()
+    decay(fixed("rk", **{name: 1})).advance(1)
+    assert PETSc.Options().getAll() == before
 
 
 def test_a_fixed_dt_wins_over_the_stored_one(folder):

@@ -80,6 +80,36 @@ def test_a_small_bump_beside_a_large_one_keeps_its_accuracy():
     assert np.abs(u.gather() - exact)[x > 0].max() < 1e-4 * exact[x > 0].max()
 
 
+@pytest.mark.parametrize("parameters", [{}, {"ts_rtol": 1e-6, "ts_atol": 1e-6}])
+def test_a_fisher_front_is_right_until_rounding_has_grown_ahead_of_it_and_then_says_so(parameters):
+    L = tfl.TemperedLaplacian(tfl.Grid([(0, 100)], 48), 1.5, 1.0)
+    dense, seed = dense_toeplitz(L), np.exp(-((L.grid.axes[0] - 10) ** 2) / 4)
+    stepper = tfl.TimeStepper(tfl.ReactionDiffusion(L, lambda u, x, t: u - u**2), seed, None, parameters)
+    assert_close(
+        values(stepper.advance(20)),
+        evolved(lambda t, u: u - u**2 - dense @ u, seed, 0, 20),
+        1e-3 if parameters else 1e-4,
+    )
+    refused(UserWarning, "has grown the FFT's rounding", stepper.advance, 40)
+    assert stepper.fields[0].min() > -1e-2
+
+
+@pytest.mark.parametrize("way", ["initial", "callback"])
+@pytest.mark.parametrize("background", [0.0, 0.5])
+def test_a_seed_on_an_unstable_state_beside_a_large_feature(way, background):
+    grid = tfl.Grid([(-8, 8)], 64)
+    start = 1.0 * (grid.axes[0] < 0) + 1e-8 * (grid.axes[0] > 0)
+    model = tfl.ReactionDiffusion(
+        None, lambda u, x, t: (u - background) * (1 + background - u), exterior=1.0, grid=grid
+    )
+    stepper = tfl.TimeStepper(model, background + (start if way == "initial" else 1))
+    if way == "initial":
+        stepper.advance(19)
+    else:
+        stepper.advance(20, lambda stepper: stepper.set_fields(background + start), [1])
+    assert_close(values(stepper.fields) - background, start / (start + (1 - start) * np.exp(-19)), 2e-4)
+
+
 def test_a_payoff_that_grows_is_accurate_at_its_kink():
     L = tfl.TemperedLaplacian(tfl.Grid([(-10, 10)], 160), 1.5, 4.0)
     x = L.grid.axes[0]
@@ -96,6 +126,15 @@ def test_a_decaying_solution_keeps_its_digits_and_then_its_long_steps():
         assert np.abs(stepper.advance(decades * np.log(10) / rate)[0].gather() - exact).max() < accuracy * exact.max()
     stepper.advance(1e12)
     assert stepper.ts.getStepNumber() < 130
+
+
+def test_a_species_that_dips_and_grows_again():
+    def stepper(depth):
+        model = tfl.ReactionDiffusion(None, lambda u, x, t: 4 * depth * (2 * t - 1) * u, grid=box(1, 2))
+        return tfl.TimeStepper(model, 1.0)
+
+    assert values(stepper(50).advance(1)) == pytest.approx(1, abs=1e-3)
+    refused(UserWarning, "died away further", stepper(90).advance, 1)
 
 
 @pytest.mark.parametrize(("name", "unit"), [("default", 1e-12), ("default", 1e12), ("rk", 1e-12)])
@@ -121,6 +160,25 @@ def test_a_species_that_is_all_rounding_does_not_stall_the_run(name):
     assert_close(u.gather(), expm(-dense) @ bump, 1e-5)
     assert noise.norm("max") < 1e-6
     assert stepper.ts.getStepNumber() < 200
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda a, u, t: 2 - (u + np.sqrt(2)) ** 2,
+        lambda a, u, t: np.sin(u + np.pi),
+        lambda a, u, t: 0.1 * t + 0.2 * t - 0.3 * t - u,
+        lambda a, u, t: 0.1 * a + 0.2 * a - 0.3 * a,
+        lambda a, u, t: np.sin(t) ** 2 + np.cos(t) ** 2 - 1,
+    ],
+)
+def test_a_rate_whose_terms_cancel_to_rounding_does_not_stall_the_run(rate):
+    L, dense, bump = line(8)
+    model = tfl.ReactionDiffusion([0.01 * L] * 2, lambda u, x, t: (-u[0] / 10, rate(*u, t)))
+    stepper = tfl.TimeStepper(model, (bump, 0.0), None, {"ts_max_steps": 300})
+    a, u = stepper.advance(10)
+    assert_close(a.gather(), np.exp(-1) * expm(-0.1 * dense) @ bump, 1e-5)
+    assert u.norm("max") < 1e-11
 
 
 def steps_of_a_plain_ts(rates, initial, **tolerances):
@@ -163,13 +221,14 @@ def test_a_relative_tolerance_alone_has_no_units_either():
 
 
 @pytest.mark.ranks(1, 2)
-def test_noise_in_a_reaction_is_named():
+@pytest.mark.parametrize("start", [-1, 0.1])
+def test_noise_in_a_reaction_is_named(start):
     random = np.random.default_rng(0)
-    model = tfl.ReactionDiffusion(line()[0], lambda u, x, t: random.standard_normal(u.shape))
+    model = tfl.ReactionDiffusion(line()[0], lambda u, x, t: random.standard_normal(u.shape) * (t > start))
     stepper = tfl.TimeStepper(model, 1.0)
     with pytest.warns(UserWarning, match="noise"):
         refused(tfl.ConvergenceError, "collapsed.*noise.*fixed steps", stepper.advance, 10)
-    assert stepper.ts.getStepNumber() <= 300
+    assert stepper.ts.getStepNumber() <= 400
     assert tfl.TimeStepper(model, 1.0, 0.01, fixed("default")).advance(0.1)[0].norm("max") < 2
 
 

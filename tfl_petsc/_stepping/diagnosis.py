@@ -17,6 +17,8 @@ OVERFLOWING = 1e100
 MOST_VANISHING_STEPS = 20
 # Below this share of a species' largest value, the FFT's rounding leaves too few digits.
 WIDEST_RANGE = 1e-9
+# Rounding that has grown to this share of a species' size gets a warning.
+LOUDEST_NOISE = 1e-5
 # A run is stalled if this many steps change no species by this share of its size.
 WINDOW = 100
 STALLED = 1e-2
@@ -60,9 +62,16 @@ class Diagnosis:
     def reaction_is_random(self) -> bool:
         return bool(self._random)
 
+    def look_for_noise(self, time: float, state: Array) -> None:
+        self._random = self._system.has_reaction and is_random(self._system, time, state)
+        if self._random and self._integrator.adaptive:
+            self._say_once("noise", f"Steps may collapse, since {_NOISE}. {_FOR_NOISE}")
+
     def before_run(self, time: float, state: Array) -> None:
-        if self._random is None:
-            self._random = self._system.has_reaction and is_random(self._system, time, state)
+        if self._random:
+            self.look_for_noise(time, state)
+        elif self._random is None:
+            self.look_for_noise(time, state)
             if self._system.has_reaction and not self._random and not is_pointwise(self._system, time, state):
                 self._say_once(
                     "pointwise",
@@ -70,14 +79,29 @@ class Diagnosis:
                     "rank's nodes at a time, so the answer may depend on the number of ranks, and implicit methods "
                     "get a wrong Jacobian. Write derivatives as operators, and take means in a callback.",
                 )
-        if self._random and self._integrator.adaptive:
-            self._say_once("noise", f"Steps may collapse, since {_NOISE}. {_FOR_NOISE}")
         system, method = self._system, self._integrator.method
-        unsteady = system.reaction_reads_time or any(transport.unsteady for transport in system.transports)
-        if problem := method.loss_of_order(system.has_reaction, unsteady):
+        if problem := method.loss_of_order(system.has_reaction, system.unsteady):
             self._say_once("order", f"ts_type {method.name} is only first order on this model: {problem}.")
         if problem := self._too_wide_a_range():
             self._say_once("range", f"The answer will be lost in rounding, or steps collapse: {problem}. {_FOR_RANGE}")
+
+    def mind_the_noise(self) -> None:
+        followed = self._integrator.adaptive and self._integrator.tolerances.follow_scales
+        for species in np.flatnonzero(followed & self._scales.given_up & self._scales.instability.found):
+            self._say_once(
+                "regrowth",
+                f"{self._system.model.names[species]} died away further than the default tolerances follow it, and "
+                "the reaction now makes it grow again, from values that have no accuracy. Give ts_rtol with a "
+                "ts_atol below its smallest values, and ts_adapt_wnormtype infinity.",
+            )
+        for species in np.flatnonzero(self._scales.instability.noise > LOUDEST_NOISE):
+            self._say_once(
+                "grown noise",
+                f"The answer is no longer to be trusted: where {self._system.model.names[species]} should lie at an "
+                "unstable state, as ahead of a front, the reaction has grown the FFT's rounding to "
+                f"{self._scales.instability.noise[species]:.0e} of its size. Use a box in which the solution is "
+                "nowhere so near to that state, or cut the reaction off within 1e-10 of it, which slows a front.",
+            )
 
     def _too_wide_a_range(self) -> str | None:
         moves = np.array([transport.moves for transport in self._system.transports])
@@ -168,4 +192,4 @@ _NOISE = "the reaction gives other values each time that it is called, like nois
 _FOR_NOISE = "Take fixed steps (give dt and ts_adapt_type none), or add the noise by set_fields in a callback."
 _FOR_RANGE = "Use a smaller box, or take the growth out of the unknown: for a call, price the put."
 _ROUGH = "the tolerances are below the rounding of the values, or the reaction jumps as u or t changes"
-_FOR_ROUGH = "Loosen ts_atol or leave it out, smooth the reaction, or take fixed steps."
+_FOR_ROUGH = "Give a ts_atol above that rounding, smooth the reaction, or take fixed steps."

@@ -30,12 +30,16 @@ class Attempt:
 
     Attributes:
         edges: for each end of the step at which data may jump, that time and the time just inside the step.
+        first_state: the state that the step starts from.
         linear: whether the reaction was found to be linear in u.
+        source: the reaction at the first state, and the time for which it was last needed.
         largest_rates: the largest explicit rate of each species, over all tries of the step.
     """
 
     edges: tuple[tuple[float, float], ...] = ()
+    first_state: Array | None = None
     linear: bool = False
+    source: tuple[float, list[Array]] | None = None
     error: BaseException | None = None
     met_nan: bool = False
     largest_rates: Array | float = 0.0
@@ -87,9 +91,22 @@ class Equations:
         for part, reaction in zip(result, self.system.reaction(time, state), strict=True):
             np.subtract(reaction, part if self.form is Form.EXPLICIT else 0, out=part)
 
+    def _subtract_source(self, time: float, result: Array) -> None:
+        """From both halves of an IMEX step, which makes the reaction at the step's first state implicit.
+
+        Taken explicitly, a source that a stiff operator balances would hold the steps far too short.
+        """
+        attempt, system = self.attempt, self.system
+        if attempt and attempt.first_state is not None and self.form is Form.IMEX and system.reaction_reads_time:
+            if attempt.source is None or attempt.source[0] != time:
+                attempt.source = time, [np.array(part) for part in system.reaction(time, attempt.first_state)]
+            for part, source in zip(result, attempt.source[1], strict=True):
+                part -= source
+
     def _right_hand_side(self, ts: PETSc.TS, time: float, state: PETSc.Vec, result: PETSc.Vec) -> None:
         def evaluate(time: float, result: Array) -> None:
             self.explicit_rates(time, self.system.read(state), result)
+            self._subtract_source(time, result)
 
         sizes = self._guarded(ts, evaluate, time, result)
         if self.attempt:
@@ -101,6 +118,7 @@ class Equations:
         def evaluate(time: float, result: Array) -> None:
             system.transport(time, system.read(state), result)
             result += system.read(rate)
+            self._subtract_source(time, result)
             if self.form is Form.IMPLICIT and system.has_reaction:
                 for part, reaction in zip(result, system.reaction(time, system.read(state)), strict=True):
                     part -= reaction

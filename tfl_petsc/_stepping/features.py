@@ -33,14 +33,18 @@ def block_maxima(nodes: Nodes, heights: Array) -> Array:
     return result
 
 
-def envelope(nodes: Nodes, maxima: Array) -> Array:
-    """At each of this rank's nodes, the largest height nearby. Unlike the height, it does not dip at a sign change."""
-    return ndimage.maximum_filter(maxima, 3, mode="nearest")[np.ix_(*_blocks_by_axis(nodes)[0])]
+def envelope(maxima: Array) -> Array:
+    """By block, the largest height nearby. Unlike the height itself, it does not dip at a change of sign."""
+    return ndimage.maximum_filter(maxima, 3, mode="nearest")
+
+
+def at_nodes(nodes: Nodes, by_block: Array) -> Array:
+    return by_block[np.ix_(*_blocks_by_axis(nodes)[0])]
 
 
 def lowest_bump(maxima: Array, rounding: float) -> float:
     """The height of the lowest local maximum, as a share of the highest."""
-    bumps = maxima == ndimage.maximum_filter(maxima, 3, mode="nearest")
+    bumps = maxima == envelope(maxima)
     heights = maxima[bumps & (maxima > max(NOISE * maxima.max(), rounding))]
     return float(heights.min() / maxima.max()) if heights.size else 1.0
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._support.petsc import PETSc
 from .clock import resolution
 from .diagnosis import Diagnosis
 from .integrator import Integrator
 from .scales import Scales
 
-# Data that differ by less than this share, just before and just after a time, do not jump there.
-SAME_DATA = 1e-11
+# Data that differ by less than this share of their size are the same.
+SAME_DATA = 1e-13
 
 
 class History:
@@ -95,7 +96,7 @@ class History:
         """The user's code is about to run, within a run or after it."""
         self._step_when_left, self._forcing_when_left = self._ts.getTimeStep(), None
         if not self.fresh:
-            self._forcing_when_left = self.system.forcing(self.time - resolution(self.time, 0), self.state)
+            self._forcing_when_left = self._forcing(-1)
 
     def come_back(self, find_features: bool = True) -> None:
         """Take in whatever the user has changed since `leave`: the step, the model, the state or the time."""
@@ -130,16 +131,32 @@ class History:
             system.fill(state, system.read(state).copy())
             self._take_replaced_state(self._changes(), find_features=False)
 
-    def _data_changed(self) -> bool:
-        if self._forcing_when_left is None:
-            return True
-        forcing = self.system.forcing(self.time + resolution(self.time, 0), self.state)
+    def _forcing(self, instants: int) -> Array:
+        """Just before or just after the current time. Past the end of a run the data may not exist."""
+        return self.system.forcing(self.time + instants * resolution(self.time, 0), self.state)
+
+    def _differ(self, first: Array, second: Array, allowed: Array | float = 0.0) -> bool:
         with np.errstate(all="ignore"):
-            changes = self.system.largest(forcing - self._forcing_when_left)
-        return not (changes <= SAME_DATA * self.system.largest(self._forcing_when_left)).all()
+            changes = self.system.largest(first - second)
+        return not (changes <= allowed + SAME_DATA * self.system.largest(first)).all()
+
+    def _data_changed(self) -> bool:
+        return self._forcing_when_left is None or self._differ(self._forcing_when_left, self._forcing(-1))
+
+    def mind_a_jump(self) -> None:
+        """Before a step from a landing, or after the user's code: start afresh if the data jump at this time."""
+        if self.system.unsteady and not self.fresh:
+            before, after, later = map(self._forcing, (-1, 1, 5))
+            with np.errstate(all="ignore"):
+                drift = 4 * self.system.largest(later - after)
+            if self._differ(before, after, drift):
+                self.start_afresh()
 
     def set_state(self, species: Iterable[Array], find_features: bool) -> None:
-        self.system.fill(self.integrator.state, species)
+        try:
+            self.system.fill(self.integrator.state, species)
+        except PETSc.Error:
+            raise RuntimeError("PETSc locks the state in a monitor: set it in a callback or a post-step") from None
         changes = self._changes()
         if changes.any():
             self._take_replaced_state(changes, find_features)

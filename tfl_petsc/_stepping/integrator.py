@@ -24,6 +24,8 @@ class Integrator:
 
     def __init__(self, system: System, state: PETSc.Vec, dt: float | None, options: SolverOptions) -> None:
         self.system, self.options = system, options
+        if options.get("ts_trajectory_type") == "memory":
+            raise ValueError("ts_trajectory_type memory must know the number of steps beforehand: choose another type")
         self.method = method = Method(options)
         self.ts = ts = PETSc.TS().create(system.nodes.comm)  # type: ignore[arg-type]
         ts.setOptionsPrefix(options.prefix)

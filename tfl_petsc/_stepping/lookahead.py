@@ -42,31 +42,43 @@ class Lookahead:
             the far tail of a pulse, from 1e-300 up, would be followed to full relative accuracy.
     """
 
-    def __init__(self, system: System, span: float) -> None:
-        self._system, self._spacing = system, SPACING * span
+    def __init__(self, system: System, start: float, end: float) -> None:
+        self._system, self._spacing = system, SPACING * (end - start)
+        # A loop of short runs could not afford the exterior's whole effect for every sample.
+        self._thorough = end - start >= end / 4
         self.coming = np.zeros(system.shape[0])
         self._surveyed_to = -math.inf
-        self._weights: dict[int, Array] = {}
+        self._weights: dict[int, Array | None] = {}
 
     def _channels(self) -> tuple[Array, Array]:
         """The species that each array of a sample belongs to, and whether it is a rate or a value."""
         system = self._system
         rates = list(range(system.shape[0])) if system.reaction_reads_time else []
-        values = [species for species, transport in enumerate(system.transports) if transport.unsteady]
-        return np.array(rates + values, int), np.arange(len(rates) + len(values)) < len(rates)
+        are_rates = [True] * len(rates) + [weights is None for weights in self._weights.values()]
+        return np.array(rates + list(self._weights), int), np.array(are_rates, bool)
 
     def _weigh_exterior(self, time: float, state: Array) -> None:
-        """Data that grow with distance are scaled down to the solution's size, or they would hide the near ones."""
+        """Data that grow with distance are scaled down to the solution's size, or they would hide the near ones.
+
+        To a species at rest even the smallest patch matters, so it gets no weights, but the data's whole effect.
+        """
         self._weights = {}
         for species, transport in enumerate(self._system.transports):
             if transport.unsteady:
-                (size,), values = self._system.largest([state[species]]), np.abs(transport.probe(time))
-                self._weights[species] = size / (size + values) if size else np.ones_like(values)
+                (size,), values = self._system.largest([state[species] - transport.far]), np.abs(transport.probe(time))
+                if size:
+                    self._weights[species] = size / (size + values)
+                else:
+                    self._weights[species] = None if self._thorough else np.ones_like(values)
 
     def _sample(self, time: float, state: Array) -> list[Array]:
         system = self._system
         arrays = system.reaction(time, state) if system.reaction_reads_time else []
-        arrays += [weights * system.transports[species].probe(time) for species, weights in self._weights.items()]
+        for species, weights in self._weights.items():
+            transport = system.transports[species]
+            arrays.append(
+                np.asarray(transport.exterior_effect(time)) if weights is None else weights * transport.probe(time)
+            )
         # Copied, since the user's function may fill the same array again. A uniform source stays one number.
         return [np.array(array[tuple(slice(None if stride else 1) for stride in array.strides)]) for array in arrays]
 
@@ -82,9 +94,8 @@ class Lookahead:
 
     def reach(self, start: float, end: float, landing: float, state: Array, tolerances: Tolerances) -> Reach:
         """For a step planned from `start` to `end`. The user's next time to land on is `landing`."""
-        species, are_rates = self._channels()
-        reach = Reach(end)
         self._weigh_exterior(start + resolution(start, end), state)
+        (species, are_rates), reach = self._channels(), Reach(end)
         if start >= self._surveyed_to:
             self.coming = np.zeros_like(self.coming)
         for _ in range(MOST_JUMPS_SOUGHT if len(species) else 0):
@@ -107,6 +118,13 @@ class Lookahead:
                 return Reach(reach.time, jump=True)
             reach = Reach(jump, jump=True)
         return reach
+
+    def missed(self, start: float, end: float, state: Array, tolerances: Tolerances) -> Reach | None:
+        """How far a long step should have gone, if a pulse in it acts only on the state that it ended with."""
+        if not self._system.reaction_reads_time or end - start <= 1.02 * self._spacing:
+            return None
+        reach = self.reach(start, end, max(end, self._surveyed_to), state, tolerances)
+        return reach if reach.time < end - 1e-2 * self._spacing else None
 
     def _first_rough_interval(
         self, first: float, last: float, state: Array, negligible: Array

@@ -19,6 +19,8 @@ from .lookahead import Lookahead, Reach
 from .methods import Form
 from .native import SNESReason, TSReason, reason_of
 from .probes import EPSILON, is_linear, reaction_rate
+from .scales import LIKE_SIZED
+from .tolerances import TIGHTEST_SOLVE
 from .user_hooks import Action, UserHooks, call_on_all
 
 # With fixed steps the solvers' errors should stay out of sight, even in a study of the order.
@@ -68,13 +70,19 @@ class March:
         self._history, self._course, self._integrator = history, course, history.integrator
         self._ts, self._system, self._equations = self._integrator.ts, history.system, self._integrator.equations
         self._adaptive = self._integrator.adaptive
-        self._lookahead = Lookahead(self._system, course.end - course.start)
+        self._lookahead = Lookahead(self._system, course.start, course.end)
+        self._shorter_reach: Reach | None = None
         self._options = ExitStack()
         self._plan: Plan | None = None
-        self._at_an_edge = True
+        # Whether the data may jump at the current time: at a landing, or after the user's code.
+        self._may_jump = True
         self._retries, self._first_waking_step, self._last_usual = 0, 0.0, 0.0
         self._error: BaseException | None = None
         self._finished = False
+
+    @property
+    def _looks_ahead(self) -> bool:
+        return self._adaptive and not self._history.diagnosis.reaction_is_random
 
     def run(self) -> None:
         """Returns at the end of the course or at a stop. After a failure the last good state is back in place."""
@@ -86,6 +94,8 @@ class March:
             while not (self._finished or self._error):
                 if hooks.indicator and history.needs_priming(hooks.indicator):
                     hooks.prime_events()
+                if hooks.has_monitors:
+                    history.leave()
                 self._solve()
         finally:
             hooks.hand_back()
@@ -149,12 +159,15 @@ class March:
 
     def _call_and_absorb(self, *actions: Action | None) -> None:
         if any(actions):
+            self._may_jump = True
             with self._history.open_to_changes():
                 self._call(filter(None, actions))
 
     def _before_step(self) -> None:
         try:
             if self._error is None:
+                if self._hooks.has_monitors:
+                    self._history.come_back(find_features=False)
                 self._call_and_absorb(self._hooks.pre_step)
                 self._equations.attempt = self._planned_attempt()
         except BaseException as error:
@@ -166,27 +179,45 @@ class March:
     def _planned_attempt(self) -> Attempt:
         ts, integrator, history = self._ts, self._integrator, self._history
         time, state = history.time, self._system.read(integrator.state)
+        if self._may_jump:
+            history.mind_a_jump()
+        self._may_jump = self._hooks.has_monitors
         usual, landing = self._usual_step(), self._course.landing_after(history.time)
         left = landing - time
         reach = Reach(landing if left <= STRETCH * usual else time + min(usual, left / 2))
-        if self._adaptive and not history.diagnosis.reaction_is_random:
+        if self._shorter_reach:
+            reach, self._shorter_reach = self._shorter_reach, None
+        elif self._looks_ahead:
             reach = self._lookahead.reach(time, reach.time, landing, state, integrator.tolerances)
         step, lands = reach.time - time, reach.jump or reach.time == landing
         # The difference of two times carries their rounding, which must not creep into a fixed step.
         ts.setTimeStep(usual if reach.time == time + usual and not lands else step)
         self._plan = Plan(reach, lands, usual, ts.getStepRejections())
-        tolerance = FIXED_STEP_SOLVER_TOLERANCE
+        self._look_for_instability(time + step / 2, step, state)
+        tolerance = max(FIXED_STEP_SOLVER_TOLERANCE * history.scales.solver_share, TIGHTEST_SOLVE)
         if self._adaptive:
             integrator.shortest_step.offer(resolution(time, 0))
-            tolerance = integrator.tolerances.prepare(history.scales, time, state, self._lookahead.coming)
-        edges = [(time, time + resolution(time, step))] * (self._at_an_edge or history.fresh)
+            tolerance = integrator.tolerances.prepare(history.scales, state, self._lookahead.coming)
+        edges = [(time, time + resolution(time, step))] * history.fresh
         edges += [(reach.time, reach.time - resolution(reach.time, step))] * lands
-        attempt = Attempt(tuple(edges))
+        attempt = Attempt(tuple(edges), history.state)
         if integrator.stages:
             if integrator.stages.iterates:
                 attempt.linear = integrator.method.form is Form.IMEX or is_linear(self._system, time + step / 2, state)
             integrator.stages.prepare(tolerance, attempt.linear)
         return attempt
+
+    def _look_for_instability(self, time: float, step: float, state: Array) -> None:
+        """Now and then, but at every step while the tolerances follow what it finds."""
+        scales, tolerances = self._history.scales, self._integrator.tolerances
+        followed = scales.instability.finest.min() < LIKE_SIZED or scales.given_up.any()
+        followed &= self._adaptive and tolerances.follow_scales
+        if (
+            followed or scales.instability.is_due(self._ts.getStepNumber())
+        ) and not self._history.diagnosis.reaction_is_random:
+            scales.instability.look(time, step, self._course.end, state, scales.largest(guessing=False))
+            tolerances.allow_for_coupling(scales)
+            self._history.diagnosis.mind_the_noise()
 
     def _usual_step(self) -> float:
         integrator = self._integrator
@@ -198,6 +229,9 @@ class March:
         step = self._ts.getTimeStep()
         if self._history.fresh and not integrator.method.checks_first_step:
             step = min(step, CAUTION * cautious)
+        elif self._history.fresh and self._hooks.indicator and self._history.scales.any_unknown:
+            # A step that must be taken again should not meet an event first.
+            step = min(step, cautious)
         return max(step, resolution(self._history.time, 0))
 
     def _after_step(self) -> None:
@@ -238,11 +272,20 @@ class March:
         ):
             self._retry(step)
             return False
+        elif self._looks_ahead and (
+            reach := self._lookahead.missed(history.time, time, after, self._integrator.tolerances)
+        ):
+            self._retry(reach.time - history.time)
+            self._shorter_reach = reach
+            return False
         else:
-            history.diagnosis.judge_step(time, step, before, after, 0.0 if landed else self._course.end - time)
+            history.diagnosis.judge_step(
+                time, step, before, after, 0.0 if landed and not plan.reach.jump else self._course.end - time
+            )
             ts.setTime(time)
             history.keep(sizes, magnitudes)
-        self._retries, self._at_an_edge = 0, landed
+        self._mind_setbacks(ts.getStepRejections() - plan.rejections + (landed and plan.reach.jump), step)
+        self._retries, self._may_jump = 0, self._may_jump or landed
         # After an event PETSc goes on with the step that it found there, which may have been cut short to land.
         stuck = not self._adaptive and ts.getTimeStep() == plan.usual == self._last_usual != history.fixed_step
         self._last_usual = plan.usual
@@ -251,6 +294,14 @@ class March:
         if landed and (plan.reach.jump or self._course.starts_afresh(time)):
             history.start_afresh()
         return True
+
+    def _mind_setbacks(self, count: int, step: float) -> None:
+        history, tolerances = self._history, self._integrator.tolerances
+        time, far_to_go = history.time - step / 9, self._course.end - history.time > 100 * step
+        if self._looks_ahead and tolerances.suspects_rounding(count) and far_to_go:
+            history.diagnosis.look_for_noise(time, history.state)
+            if not history.diagnosis.reaction_is_random:
+                tolerances.allow_for_rounding(history.scales, time, step, history.state)
 
     def _resume_usual_step(self, taken: float, usual: float) -> None:
         """After a landing. An adaptor's proposal stands, unless it is only as short as the step that it grew from."""
@@ -315,6 +366,8 @@ class March:
         self._finished = not goes_on or reason in (TSReason.CONVERGED_EVENT, TSReason.CONVERGED_USER)
         if reason and not self._finished:
             raise self._stopped_early()
+        if self._hooks.has_monitors:
+            history.leave()
 
     def _stopped_early(self) -> StepError:
         reason = reason_name(TSReason, reason_of(self._ts))

@@ -110,8 +110,11 @@ class Method:
         options = SolverOptions({"ts_type": self.kind, **self._shape}, "tfl_scratch")
         ts = PETSc.TS().create(PETSc.COMM_SELF)
         ts.setOptionsPrefix(options.prefix)
-        with options.inserted():
-            ts.setFromOptions()
+        try:
+            with options.inserted():
+                ts.setFromOptions()
+        except ValueError as error:
+            raise ValueError(str(error).replace(options.prefix, "")) from None
         return ts
 
     @cached_property

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .features import block_maxima, envelope, lowest_bump, middle_of_growth
+from .features import at_nodes, block_maxima, envelope, lowest_bump, middle_of_growth
+from .instability import Instability
 from .probes import EPSILON
 from .system import System
 
@@ -17,6 +18,8 @@ AT_REST = 1e3 * EPSILON
 # falls as the square root of its size down to the second, and no further, so that long runs keep long steps.
 FULLY_FOLLOWED = 1e-6
 DEEPEST_DECAY = 1e-12
+# Both are this much lower if it might grow again, through a reaction that changes in time or with other species.
+DEEPER = 1e-18
 # Features are followed down to this share of the largest; below it the FFT's rounding would set the step.
 SMALLEST_FEATURE = 1e-8
 # Features that are nearer in size than this need no tolerances of their own.
@@ -24,6 +27,10 @@ LIKE_SIZED = 0.03
 # Stands for the unknown size of a species at rest.
 UNKNOWN = 1e100
 TINY = 1e-140
+
+
+def _followed(shares: Array) -> Array:
+    return np.where(shares < LIKE_SIZED, np.maximum(shares, SMALLEST_FEATURE), 1)
 
 
 class Scales:
@@ -42,11 +49,13 @@ class Scales:
         self.growths, self._centres, self._peaks = np.ones(count), np.zeros(count), np.zeros(count)
         # For a species at rest, the size that it is expected to gain; zero for the others.
         self._guesses, self._proven_until = np.zeros(count), np.full(count, -np.inf)
+        self.instability = Instability(system)
         self.replace(state, np.full(count, np.inf))
 
     def replace(self, state: Array, changes: Array, find_features: bool = True) -> None:
         """The user has set the state, and moved each species by at most `changes`."""
         system, before = self._system, self.sizes
+        self.instability.forget()
         lowest, highest = extremes = system.extremes(state)
         anew = changes > np.minimum(self.measured(*extremes)[0], before) / 2
         self._centres = np.where(anew, (lowest + highest) / 2, self._centres)
@@ -91,18 +100,41 @@ class Scales:
     @property
     def finest(self) -> Array:
         """Each species' smallest scale, as a share of its largest."""
-        return np.where(self.features < LIKE_SIZED, np.maximum(self.features, SMALLEST_FEATURE), 1)
+        return _followed(np.minimum(self.features, self.instability.finest))
+
+    @property
+    def any_unknown(self) -> bool:
+        return bool((self._guesses == UNKNOWN).any())
+
+    @property
+    def _depths(self) -> Array:
+        system = self._system
+        may_regrow = system.reaction_reads_time or (system.has_reaction and len(self.sizes) > 1)
+        return self._peaks * (DEEPER if may_regrow else 1)
+
+    @property
+    def given_up(self) -> Array:
+        """The species that have died away further than they are followed."""
+        return (self.sizes > AT_REST * self.magnitudes) & (self.sizes < DEEPEST_DECAY * self._depths)
 
     def largest(self, guessing: bool = True) -> Array:
-        faded = np.sqrt(np.maximum(self.sizes, DEEPEST_DECAY * self._peaks) * FULLY_FOLLOWED * self._peaks)
+        faded = np.sqrt(np.maximum(self.sizes, DEEPEST_DECAY * self._depths) * FULLY_FOLLOWED) * np.sqrt(self._depths)
         return np.max([self.sizes, faded, self._guesses * guessing], axis=0) + TINY
+
+    @property
+    def solver_share(self) -> float:
+        """A solve spreads its error over the grid, so beside a small feature it gets this share of its tolerance."""
+        return min(1.0, 10 * float(self.finest.min()))
 
     def shares(self, state: Array, species: int) -> Array | float:
         """At each node, the scale as a share of the species' largest."""
         if self.finest[species] == 1:
             return 1.0
-        maxima = self._maxima(state, species)
-        return np.maximum(envelope(self._system.nodes, maxima / (maxima.max() or 1)), self.finest[species])
+        shares, lowest = self.instability.heights[species], _followed(self.features)[species]
+        if lowest < 1:
+            maxima = self._maxima(state, species)
+            shares = np.minimum(shares, np.maximum(envelope(maxima / (maxima.max() or 1)), lowest))
+        return at_nodes(self._system.nodes, np.maximum(shares, SMALLEST_FEATURE))
 
     def _maxima(self, state: Array, species: int) -> Array:
         return block_maxima(self._system.nodes, np.abs(state[species] - self._system.transports[species].far))
@@ -110,13 +142,14 @@ class Scales:
     def record(self) -> dict[str, Any]:
         """What a resumed run needs in order to take the same steps."""
         parts = {"centres": self._centres, "peaks": self._peaks, "features": self.features}
+        parts["noise"] = self.instability.noise
         return {name: values.tolist() for name, values in parts.items()}
 
     def resume(self, state: Array, record: dict[str, Any]) -> None:
         self.sizes = np.zeros(len(state))
         self.replace(state, np.full(len(state), np.inf))
         if record:
-            self._centres, self._peaks, self.features = (
-                np.array(record[name], float) for name in ("centres", "peaks", "features")
+            self._centres, self._peaks, self.features, self.instability.noise = (
+                np.array(record[name], float) for name in ("centres", "peaks", "features", "noise")
             )
             self.accept(-np.inf, *self.measured(*self._system.extremes(state)))

@@ -122,6 +122,11 @@ class System:
         """A bound on the operators' eigenvalues."""
         return max(transport.assembly.spectral_bound for transport in self.transports)
 
+    @property
+    def unsteady(self) -> bool:
+        """Whether any of the model's functions may depend on t."""
+        return self.reaction_reads_time or any(transport.unsteady for transport in self.transports)
+
     def new_vec(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI(self.sizes, comm=self.nodes.comm)  # type: ignore[arg-type]
 

@@ -10,7 +10,8 @@ from .._arrays import Array
 from .._support.options import SolverOptions
 from .._support.petsc import PETSc
 from .native import adaptor_type, scalar_atol
-from .probes import EPSILON, couplings, derivatives
+from .probes import EPSILON, couplings
+from .rounding import rounding_in_reaction
 from .scales import Scales
 from .settings import Setting, marked
 from .system import System
@@ -20,9 +21,13 @@ TOLERANCE = 1e-6
 ROUNDING = 16 * EPSILON
 # A product's rounding reaches a step as at most this many times that of the values: the solves damp the rest.
 MOST_FFT_NOISE = 1e3
-# The share of one species' tolerance that may reach another as noise, and how often that is worked out.
+# The share of one species' tolerance that may reach another as noise.
 NOISE_SHARE = 0.1
-STEPS_BETWEEN_COUPLINGS = 10
+TIGHTEST_SOLVE = 1e-12
+# A tolerance is this many times what the reaction's rounding adds in a step, once that has been measured.
+ROUNDING_MARGIN = 300
+# The setbacks before it is first measured.
+FIRST_PATIENCE = 8
 
 
 class Tolerances:
@@ -34,12 +39,12 @@ class Tolerances:
         self._rtol = Setting(lambda: ts.getTolerances()[0], lambda rtol: ts.setTolerances(rtol=rtol), TOLERANCE)
         self._atol: PETSc.Vec | None = None
         self._norm = "2"
-        self._inherited: Array | float = 0.0
+        self.forget()
         self.follow_scales, self._given = True, False
         # By species, the tightest absolute tolerance in force.
         self.least = np.zeros(system.shape[0])
 
-    def prepare(self, scales: Scales, time: float, state: Array, coming: Array) -> float:
+    def prepare(self, scales: Scales, state: Array, coming: Array) -> float:
         """Before a step. No scale is set below `coming`. Returns the relative tolerance for the stages' solves."""
         ts, system = self._ts, self._system
         atol: Any = ts.getTolerances()[1]
@@ -57,20 +62,21 @@ class Tolerances:
             self.least[:] = _smallest(atol)
             with np.errstate(all="ignore"):
                 relative = 10 * self.least[0] / scales.sizes.max()
-            return float(np.clip(10 * min(rtol or np.inf, relative or np.inf), 1e-12, 1e-3))
+            return float(
+                np.clip(10 * min(rtol or np.inf, relative or np.inf) * scales.solver_share, TIGHTEST_SOLVE, 1e-3)
+            )
         if not own_vec:
             self._atol = atol = system.new_vec()
             ts.setTolerances(atol=atol)
         tolerance = min(rtol, TOLERANCE) or TOLERANCE
         self.least = tolerance * np.maximum(scales.largest(guessing=False) * scales.finest, coming)
-        if ts.getStepNumber() % STEPS_BETWEEN_COUPLINGS == STEPS_BETWEEN_COUPLINGS - 1:
-            self._inherited = self._noise_from_other_species(time, state, self.least + ROUNDING * scales.magnitudes)
-        spread_by_fft = EPSILON * scales.sizes * min(ts.getTimeStep() * system.stiffness, MOST_FFT_NOISE)
+        step, (noise, damping) = ts.getTimeStep(), self._rounding
+        self.least = np.maximum(self.least, ROUNDING_MARGIN * noise * step / (1 + step * damping))
+        spread_by_fft = EPSILON * scales.sizes * min(step * system.stiffness, MOST_FFT_NOISE)
         floors = np.maximum(np.maximum(self.least, spread_by_fft), self._inherited)
         for species, (part, scale) in enumerate(zip(system.write(atol), scales.largest(), strict=True)):
             part[...] = np.maximum(tolerance * scale * scales.shares(state, species), floors[species])
-        # A solve spreads its error over the grid, so it must be tighter beside a small feature.
-        return float(np.clip(10 * (rtol or TOLERANCE) * min(1, 100 * scales.finest.min()), 1e-12, 1e-3))
+        return float(np.clip(10 * (rtol or TOLERANCE) * scales.solver_share, TIGHTEST_SOLVE, 1e-3))
 
     @property
     def averaged(self) -> bool:
@@ -79,14 +85,28 @@ class Tolerances:
 
     def forget(self) -> None:
         """The state or the model is another."""
-        self._inherited = 0.0
+        self._inherited: Array | float = 0.0
+        self._rounding: tuple[Array | float, Array | float] = 0.0, 0.0
+        self._setbacks, self._patience = 0, FIRST_PATIENCE
 
-    def _noise_from_other_species(self, time: float, state: Array, tolerances: Array) -> Array | float:
+    def suspects_rounding(self, setbacks: int) -> bool:
+        """Given a step's rejections and jumps. Many may mean that a species is all rounding."""
+        self._setbacks += setbacks
+        return self._setbacks >= self._patience and self._system.has_reaction
+
+    def allow_for_rounding(self, scales: Scales, time: float, step: float, state: Array) -> None:
+        """It is costly to measure, so each time that it does not help, the next wait is twice as long."""
+        before = self._rounding[0]
+        if self.follow_scales:
+            self._rounding = rounding_in_reaction(self._system, time, step, state, scales.largest(guessing=False))
+        helps = np.any(ROUNDING_MARGIN * (self._rounding[0] - 2 * before) * step > self.least)
+        self._setbacks, self._patience = 0, FIRST_PATIENCE if helps else 2 * self._patience
+
+    def allow_for_coupling(self, scales: Scales) -> None:
         """A species can be no more accurate than those that drive it. One that is all rounding would stall the run."""
-        system, step = self._system, self._ts.getTimeStep()
-        if len(state) == 1 or not system.has_reaction:
-            return 0.0
-        return NOISE_SHARE * couplings(system, derivatives(system, time, state, step), 1 / step) @ tolerances
+        if len(scales.sizes) > 1:
+            gains = couplings(self._system, scales.instability.slopes, 1 / self._ts.getTimeStep())
+            self._inherited = NOISE_SHARE * gains @ (self.least + ROUNDING * scales.magnitudes)
 
     def _use_norm(self, norm: str) -> None:
         """PETSc takes it only as an option, so that is given under a prefix that has no others."""

@@ -15,7 +15,8 @@ from .._support.petsc import PETSc
 Action = Callable[[], Any]
 # As petsc4py keeps them: a function, with its further arguments and keywords.
 Hook = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
-INDICATOR, POST_EVENT = "__indicator__", "__postevent__"
+# The names under which it keeps those for events. That of the indicator differs between releases.
+INDICATORS, POST_EVENT = ("__indicator__", "__eventhandler__"), "__postevent__"
 
 
 def call_on_all(comm: MPI.Comm, action: Action) -> None:
@@ -44,7 +45,7 @@ class UserHooks:
         self._own: dict[str, Any] = {
             "__prestep__": lambda ts: before_step(),
             "__poststep__": lambda ts: after_step(),
-            INDICATOR: self._indicate,
+            **dict.fromkeys(INDICATORS, self._indicate),
             POST_EVENT: self._handle_event,
         }
         self._theirs: dict[str, Hook | None] = dict.fromkeys(self._own)
@@ -61,7 +62,7 @@ class UserHooks:
             hook = cast(Hook | None, ts.getAttr(name))
             if hook is None or hook[0] != own:
                 self._theirs[name] = hook
-                if hook is not None and name in (INDICATOR, POST_EVENT):
+                if hook is not None and name in (*INDICATORS, POST_EVENT):
                     ts.setAttr(name, (own, (), {}))
         ts.setPreStep(self._own["__prestep__"])
         ts.setPostStep(self._own["__poststep__"])
@@ -75,7 +76,7 @@ class UserHooks:
         ts = self._ts
         for setter, name in ((ts.setPreStep, "__prestep__"), (ts.setPostStep, "__poststep__")):
             setter(*self._theirs[name] or (None,))
-        for name in (INDICATOR, POST_EVENT):
+        for name in (*INDICATORS, POST_EVENT):
             ts.setAttr(name, self._theirs[name])
         (ts.getMonitor() or [])[:] = self._monitors
         # These refer back to this object, and would keep the TS until the collector runs.
@@ -90,8 +91,12 @@ class UserHooks:
         return (hook := self._theirs["__poststep__"]) and _bound(hook, self._ts)
 
     @property
+    def has_monitors(self) -> bool:
+        return bool(self._monitors)
+
+    @property
     def indicator(self) -> Hook | None:
-        return self._theirs[INDICATOR]
+        return next(filter(None, (self._theirs[name] for name in INDICATORS)), None)
 
     def take_event(self) -> bool:
         """Whether a post-event function has run since this was last asked."""

@@ -53,6 +53,7 @@ class SolverOptions:
         everything = {**self.defaults, **self.parameters}
         added = [name for name in everything if not database.hasName(self.prefix + name)]
         self._unread.intersection_update(added)
+        earlier = set(database.getAll())
         for name in added:
             database[self.prefix + name] = everything[name]
         try:
@@ -73,11 +74,25 @@ class SolverOptions:
                 f"PETSc does not know a type in these options: {suspects}. Run with -help for its list."
             ) from error
         finally:
+            added = self._follow_renaming(added, earlier)
             # Older releases of petsc4py cannot tell which options were read.
             was_read = getattr(database, "used", lambda name: True)
             self._unread = {name for name in self._unread if not was_read(self.prefix + name)}
             for name in added:
                 database.delValue(self.prefix + name)
+
+    def _follow_renaming(self, added: list[str], earlier: set[str]) -> list[str]:
+        """PETSc replaces an outdated option by its new name, which must leave the database in its place."""
+        now = PETSc.Options().getAll()
+        renamed = [name for name in added if name in self.parameters and self.prefix + name not in now]
+        if not renamed:
+            return added
+        own = {self.prefix + name for name in added}
+        new = [name[len(self.prefix) :] for name in now.keys() - earlier - own if name.startswith(self.prefix)]
+        self.parameters = {name: value for name, value in self.parameters.items() if name not in renamed}
+        self.parameters.update({name: now[self.prefix + name] for name in new})
+        self._unread -= set(renamed)
+        return added + new
 
     def warn_of_unread(self) -> None:
         """Call after a solve, since inner solvers read their options late."""
