@@ -101,6 +101,7 @@ class Lookahead:
         for _ in range(MOST_JUMPS_SOUGHT if len(species) else 0):
             step = reach.time - start
             negligible = NEGLIGIBLE * tolerances.least[species] / np.where(are_rates, step, 1)
+            negligible += are_rates * tolerances.rounding[species]
             first, last = start + resolution(start, step), reach.time - resolution(reach.time, step)
             rough = self._first_rough_interval(first, last, state, negligible) if first < last else None
             if rough is None:

@@ -70,8 +70,8 @@ class Tolerances:
             ts.setTolerances(atol=atol)
         tolerance = min(rtol, TOLERANCE) or TOLERANCE
         self.least = tolerance * np.maximum(scales.largest(guessing=False) * scales.finest, coming)
-        step, (noise, damping) = ts.getTimeStep(), self._rounding
-        self.least = np.maximum(self.least, ROUNDING_MARGIN * noise * step / (1 + step * damping))
+        step = ts.getTimeStep()
+        self.least = np.maximum(self.least, self.rounding * step / (1 + step * self._damping))
         spread_by_fft = EPSILON * scales.sizes * min(step * system.stiffness, MOST_FFT_NOISE)
         floors = np.maximum(np.maximum(self.least, spread_by_fft), self._inherited)
         for species, (part, scale) in enumerate(zip(system.write(atol), scales.largest(), strict=True)):
@@ -86,7 +86,8 @@ class Tolerances:
     def forget(self) -> None:
         """The state or the model is another."""
         self._inherited: Array | float = 0.0
-        self._rounding: tuple[Array | float, Array | float] = 0.0, 0.0
+        # By species, a rate that is safely above the rounding in its reaction, and how fast that is damped.
+        self.rounding, self._damping = np.zeros((2, self._system.shape[0]))
         self._setbacks, self._patience = 0, FIRST_PATIENCE
 
     def suspects_rounding(self, setbacks: int) -> bool:
@@ -96,10 +97,12 @@ class Tolerances:
 
     def allow_for_rounding(self, scales: Scales, time: float, step: float, state: Array) -> None:
         """It is costly to measure, so each time that it does not help, the next wait is twice as long."""
-        before = self._rounding[0]
+        before = self.rounding
         if self.follow_scales:
-            self._rounding = rounding_in_reaction(self._system, time, step, state, scales.largest(guessing=False))
-        helps = np.any(ROUNDING_MARGIN * (self._rounding[0] - 2 * before) * step > self.least)
+            found, damping = rounding_in_reaction(self._system, time, step, state, scales.largest(guessing=False))
+            self.rounding = np.maximum(before, ROUNDING_MARGIN * found)
+            self._damping = np.where(self.rounding > before, damping, self._damping)
+        helps = np.any((self.rounding - 2 * before) * step > self.least)
         self._setbacks, self._patience = 0, FIRST_PATIENCE if helps else 2 * self._patience
 
     def allow_for_coupling(self, scales: Scales) -> None:
