@@ -66,6 +66,7 @@ def test_the_terms_value_is_the_operators(dim, cells):
     "cells, domain, exterior",
     [((8, 12), None, 0.0), (8, None, slope), (12, disk, 2.0), (12, disk, slope), (3, None, 1)],
 )
+@pytest.mark.filterwarnings("ignore:the solution oscillates")
 def test_a_linear_source_gives_the_finite_difference_solution(cells, domain, exterior):
     """The mass matrix cancels exactly where the extrapolation is exact."""
     grid = tfl.Grid(BOX[:2], cells, domain=domain)

@@ -30,7 +30,7 @@ def test_norms_against_the_dense_matrix(shape, domain):
     wide = tfl.TemperedLaplacian(grid, 0.5, order=4)
     local = tfl.Advection(grid, (30, -7, 2)[: grid.dim]) - tfl.Diffusion(grid, lambda *x: x[0] ** 2 / 10)
     left, right = grid.field(random_array(shape)), grid.field(lambda *x: x[-1] - 0.3)
-    for op in (L, L - 9 * wide + local, local, wide - L.near_field(2)):
+    for op in (L, L - 9 * wide + local, local, wide - L.near_field(6)):
         mat = op.mat()
         dense = dense_of(grid, mat.mult)
         assert_norms(mat, dense)
@@ -51,19 +51,27 @@ def test_norms_of_a_submatrix(comm):
 
 
 @pytest.mark.ranks(1, 2)
-def test_norms_that_are_not_cheap_are_refused():
-    L = tfl.TemperedLaplacian(box(1, 12), 1.5)
-    for op, kind, reason in ((L, PETSc.NormType.NORM_2, "singular value"), (L + L.near_field(5), None, "to_dense")):
-        with pytest.raises((ValueError, PETSc.Error)) as caught:
-            op.mat().norm(kind)
-        assert reason in str(caught.value.__cause__ or caught.value.__context__ or caught.value)
+def test_norms_with_a_mat_that_couples_distant_nodes():
+    grid = grid_of_shape((70, 2))
+    L = tfl.TemperedLaplacian(grid, 0.6)
+    mat = (L - 1.5 * tfl.Reaction(grid, 1.0) - tfl.TemperedLaplacian(grid, 0.3).near_field(69)).mat()
+    assert_norms(mat, dense_of(grid, mat.mult))
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_2_norm_is_refused():
+    with pytest.raises((ValueError, PETSc.Error)) as caught:
+        tfl.TemperedLaplacian(box(1, 12), 1.5).mat().norm(PETSc.NormType.NORM_2)
+    assert "singular value" in str(caught.value.__cause__ or caught.value.__context__ or caught.value)
 
 
 @pytest.mark.newer_petsc
-def test_slepc_converges_relative_to_the_norm():
+@pytest.mark.parametrize("reach", [0, 6])
+def test_slepc_converges_relative_to_the_norm(reach):
     from slepc4py import SLEPc
 
     L, eps = tfl.TemperedLaplacian(box(2, 8), 1.5, 0.5), SLEPc.EPS().create()
+    L = L + L.near_field(reach) if reach else L
     eps.setOperators(L.mat())
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
     eps.setConvergenceTest(SLEPc.EPS.Conv.NORM)

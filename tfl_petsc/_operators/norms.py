@@ -12,9 +12,10 @@ from .._support.petsc import PETSc
 from .._transforms.layout import Box
 from .assembly import Assembly
 from .convolution import toeplitz_plan
+from .sparse import confine
 
-# The most nodes apart that an added Mat may couple.
-WIDEST_LOCAL_TERM = 3
+# The entries under an added Mat are evaluated in tiles of about this many offsets.
+TILE = 4096
 
 
 def has_row_weights(assembly: Assembly) -> bool:
@@ -33,35 +34,62 @@ def matrix_norm(
         )
     if has_row_weights(assembly):
         raise ValueError("a nonlocal term with a coefficient has no cheap norm: take that of operator.to_dense()")
-    near, width = _near_part(assembly)
+    width = int(bool(assembly.local_terms))
+    near = assembly.near_field(width)
+    shared = _far_entries_under(near, assembly, width)
+    near.axpy(1.0, shared)
     sides, diagonal = (nodes.new_vec(), nodes.new_vec()), nodes.new_vec()
     sides[0].array[:], sides[1].array[:], diagonal.array[:] = left, right, added
-    near.diagonalScale(*sides)
+    for part in (near, shared):
+        part.diagonalScale(*sides)
     near.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     if kind == types.NORM_1:
-        near, left, right = near.transpose(PETSc.Mat()), right, left
+        near, shared, left, right = near.transpose(PETSc.Mat()), shared.transpose(PETSc.Mat()), right, left
     power = 2 if kind == types.NORM_FROBENIUS else 1
-    starts, _, values = near.getValuesCSR()
-    sums = np.bincount(np.repeat(np.arange(nodes.sizes[0]), np.diff(starts)), np.abs(values) ** power, nodes.sizes[0])
+    sums = _row_sums(near, power) - _row_sums(shared, power)
     if assembly.nonlocal_terms:
         sums = sums + np.abs(left) ** power * _far_sums(assembly, width, power, np.abs(right) ** power)
     if kind == types.NORM_FROBENIUS:
-        return math.sqrt(nodes.comm.allreduce(float(sums.sum())))
+        return math.sqrt(max(nodes.comm.allreduce(float(sums.sum())), 0))
     return float(nodes.comm.allreduce(float(sums.max(initial=0)), MPI.MAX))
 
 
-def _near_part(assembly: Assembly) -> tuple[PETSc.Mat, int]:
-    """The narrowest near field beyond which there are only Toeplitz entries, and its width."""
+def _row_sums(matrix: PETSc.Mat, power: int) -> Array:
+    starts, _, values = matrix.getValuesCSR()
+    count = len(starts) - 1
+    return np.bincount(np.repeat(np.arange(count), np.diff(starts)), np.abs(values) ** power, count)
+
+
+def _far_entries_under(near: PETSc.Mat, assembly: Assembly, width: int) -> PETSc.Mat:
+    """In the pattern of `near`, the Toeplitz entries that it lacks, because an added Mat reaches past `width`."""
     nodes = assembly.nodes
-    for width in range(bool(assembly.local_terms), WIDEST_LOCAL_TERM + 1):
-        near = assembly.near_field(width)
-        pairs = math.prod(sum(max(n - abs(step), 0) for step in range(-width, width + 1)) for n in nodes.layout.shape)
-        if not assembly.nonlocal_terms or nodes.comm.allreduce(int(near.getValuesCSR()[0][-1])) == pairs:
-            return near, width
-    raise ValueError(
-        f"there is no cheap norm with an added Mat that couples nodes over {WIDEST_LOCAL_TERM} apart: "
-        "take that of operator.to_dense()"
-    )
+    starts, columns, _ = near.getValuesCSR()
+    places, fetched = nodes.new_vec(), PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(places, wanted, fetched, None)
+    offsets = np.empty((len(nodes.box), len(columns)), np.int32)
+    for offset, indices in zip(offsets, np.ix_(*nodes.box), strict=True):
+        nodes.write(places)[...] = indices
+        scatter.scatter(places, fetched)
+        offset[:] = np.abs(fetched.array_r - np.repeat(places.array_r, np.diff(starts)))
+    values, far = np.zeros(len(columns)), (offsets > width).any(axis=0)
+    if far.any():
+        values[far] = _entries_at(assembly, offsets[:, far])
+    result = PETSc.Mat().createAIJ(near.getSizes(), csr=(starts, columns, values), comm=nodes.comm)  # type: ignore[arg-type]
+    result.assemble()
+    confine(nodes, result)
+    return result
+
+
+def _entries_at(assembly: Assembly, offsets: Array) -> Array:
+    """`offsets` has a row for each axis. One box around them all could be as large as the whole grid."""
+    tiles = np.ravel_multi_index(tuple(offsets // round(TILE ** (1 / len(offsets)))), assembly.nodes.layout.shape)
+    values, order = np.empty(len(tiles)), np.argsort(tiles)
+    for members in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
+        own = offsets[:, members]
+        box = tuple(range(axis.min(), axis.max() + 1) for axis in own)
+        values[members] = assembly.entries(box)[tuple(own - own.min(axis=1, keepdims=True))]
+    return values
 
 
 def _far_sums(assembly: Assembly, width: int, power: int, columns: Array | float) -> Array:
