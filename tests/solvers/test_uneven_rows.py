@@ -94,19 +94,49 @@ def test_rows_of_a_users_matrix():
     assert_accurate(tfl.TemperedLaplacian(grid, 0.7) + pinned, lambda x, y: 1 + 1e14 * (abs(x) + abs(y) < 0.01))
 
 
+def level_island_solution(op, island, f):
+    """For an infinite diffusivity: the nodes that `island` couples share one value. It needs no large entry."""
+    grid = op.grid
+    dense, joined = dense_of(grid, op.mat().mult), dense_of(grid, island.mat().mult).diagonal() > 0
+    basis = np.column_stack([np.eye(len(dense))[:, ~joined], joined])
+    reduced, rhs = basis.T @ dense @ basis, basis.T @ grid.field(f).gather().ravel()
+    sizes = abs(reduced).max(axis=1)
+    return basis @ np.linalg.solve(reduced / sizes[:, None], rhs / sizes)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("kind", ["plain", "advection", "a user's Mat", "negative"])
+def test_the_level_of_an_island_of_large_diffusivity(dim, kind):
+    grid = box(dim, {1: 48, 2: 10}[dim])
+    op, island = tfl.TemperedLaplacian(grid, 1.2, 0.5), tfl.Diffusion(grid, lambda *x: (1 + 0.3 * x[0]) * spot(*x))
+    op += tfl.Reaction(grid, 0.37)
+    if kind == "advection":
+        op += tfl.Advection(grid, (1, 0.5)[:dim], upwind=True)
+    expected, sign = level_island_solution(op, island, 1.0), -1e-20 if kind == "negative" else 1
+    for contrast in (1e10, 1e15):
+        large = (contrast * island).near_field() if kind == "a user's Mat" else contrast * island
+        assert_close(tfl.solve(sign * (op + large), sign).gather().ravel(), expected, 1e-8)
+
+
 @pytest.mark.ranks(1, 2)
-def test_a_contrast_that_rounding_spoils_is_reported():
+@pytest.mark.parametrize(
+    ("contrast", "parameters"),
+    [(1e22, {}), (1e10, {"pc_type": "jacobi", "ksp_rtol": 1e-7}), (1e10, {"pc_type": "bjacobi", "ksp_type": "gmres"})],
+    ids=str,
+)
+def test_a_penalty_does_not_hide_the_level_of_an_island(contrast, parameters):
+    grid = box(2, 10)
+    pinned, island = grid.field(lambda x, y: x > 0.7), tfl.Diffusion(grid, spot)
+    op, f = tfl.TemperedLaplacian(grid, 1.2, 0.5) + 1e30 * tfl.Reaction(grid, pinned), 1e30 * pinned + grid.field(spot)
+    u = tfl.solve(op + contrast * island, f, solver_parameters=parameters)
+    assert_close(u.gather().ravel(), level_island_solution(op, island, f), 1e-5)
+
+
+def test_an_island_on_a_fine_grid():
     L = tfl.TemperedLaplacian(box(1, 4096), 1.2, 0.5)
     island = tfl.Diffusion(L.grid, lambda x: (1 + 0.3 * x) * spot(x))
-    # Past a contrast of 1e3 the island is level, and the solution hardly changes.
-    level = tfl.solve(L + 1e3 * island, 1.0).gather()
-    assert_close(tfl.solve(L + 1e5 * island, 1.0).gather(), level, 1e-4)
-    warned = 0
-    for contrast in (1e7, 4e7, 7e7):
-        try:
-            assert_close(tfl.solve(L + contrast * island, 1.0).gather(), level, 3e-3)
-        except (UserWarning, tfl.ConvergenceError) as report:
-            assert "lower its contrast" in str(report)
-            warned += isinstance(report, UserWarning)
-    assert warned
-    refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e13 * island, 1.0, 0.0, {"ksp_max_it": 40})
+    # The solution is its limit plus a multiple of 1 / contrast.
+    first, second = (tfl.solve(L + contrast * island, 1.0).gather() for contrast in (1e3, 1e4))
+    assert_close(tfl.solve(L + 1e8 * island, 1.0).gather(), second + (second - first) / 9, 1e-7)
+    refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e24 * island, 1.0, 0.0, {"ksp_max_it": 40})

@@ -20,13 +20,12 @@ from .._support.warning import warn
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
 from .preconditioners import FastPC
-from .stopping import RowWeights, row_sizes, stop_on_every_row
+from .stopping import RowWeights, row_sizes, row_sums, stop_on_every_row
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
-# An error of this relative size, left by rounding, gets a warning.
-VISIBLE_ROUNDING = 1e-3
-NOISE_SAMPLES = 4
+# A residual that stands for an error of this relative size is only the rounding of the solution's digits.
+LAST_DIGITS = 1e-8
 # Rows that differ in size by this much are named as a likely cause of a failure.
 SUSPECT_SPREAD = 1e10
 CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
@@ -68,7 +67,7 @@ class LinearSolver:
         self.ksp.setOperators(self._mat, op.near_field() if needs_entries(options) else None)
         self.ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
         set_default_solver(self.ksp, options, self._assembly.semidefinite)
-        rows = RowWeights(self._grid.comm, row_sizes(self._assembly))
+        rows = RowWeights(self._grid.comm, row_sizes(self._assembly), sums=row_sums(self._assembly))
         self._uneven_rows = rows if rows.uneven else None
         if rows.uneven:
             stop_on_every_row(self.ksp, options, lambda: rows)
@@ -86,16 +85,32 @@ class LinearSolver:
         values = values_on(self._grid, "f", f)
         rhs, solution = nodes.new_vec(), self._grid.field(0.0)
         np.subtract(values, self._exterior_effect, out=nodes.write(rhs))
-        with self._options.inserted():
-            self.ksp.solve(rhs, solution.vec)
-        self._options.warn_of_unread()
-        self._require_convergence(rhs, solution.vec)
+        self._solve(rhs, solution.vec)
         warn_of_oscillation(self._assembly, nodes.read(solution.vec))
         solution.exterior = self._exterior
         solution.vec.shift(far_value(self._exterior))
         return filled_outside(solution)
 
-    def _require_convergence(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        ksp = self.ksp
+        with self._options.inserted():
+            ksp.solve(rhs, solution)
+        self._options.warn_of_unread()
+        failure = self._failure(rhs, solution)
+        if failure and self._uneven_rows and ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
+            # With uneven rows a method's own residual drifts from the true one, which a restart takes up again.
+            from_guess = ksp.getInitialGuessNonzero()
+            ksp.setInitialGuessNonzero(True)
+            try:
+                with self._options.inserted():
+                    ksp.solve(rhs, solution)
+            finally:
+                ksp.setInitialGuessNonzero(from_guess)
+            failure = self._failure(rhs, solution)
+        if failure:
+            raise ConvergenceError(failure)
+
+    def _failure(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
         ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason
         reason, size = cast(int, ksp.getConvergedReason()), norm_of(rhs)
         problem = reason_name(reasons, reason) if reason < 0 else None
@@ -110,36 +125,25 @@ class LinearSolver:
             relative, acceptable = self._judge(difference, rhs, solution)
             if not acceptable:
                 problem = problem or "a true residual far above the tolerance"
-            elif not problem and self._uneven_rows and relative > VISIBLE_ROUNDING > 100 * ksp.getTolerances()[0]:
-                self._warn_of_rounding(difference, solution)
         if problem:
             advice = "Raise ksp_max_it, or choose another ksp_type or pc_type; -ksp_monitor shows the progress."
             if exposed_nodes(self._assembly) is not None:
                 advice += f" The cells are too large for central differences of this advection. {REMEDY}"
             if self._uneven_rows and self._uneven_rows.spread > SUSPECT_SPREAD:
                 advice += f" The rows differ so much in size that rounding may be the cause. {CONTRAST_REMEDY}"
-            raise ConvergenceError(
+            return (
                 f"the linear solve did not converge: KSP {ksp.getType()} stopped with {problem} after "
                 f"{ksp.getIterationNumber()} iterations, at a relative residual of {relative:.2e}. {advice}"
             )
+        return None
 
-    def _warn_of_rounding(self, difference: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _error_is_negligible(self, difference: PETSc.Vec, solution: PETSc.Vec) -> bool:
         """Our preconditioners are close enough to the inverse to turn a residual into the size of an error."""
         pc, error = self.ksp.getPC(), solution.duplicate()
-        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
-            return
-        if pc.getType() == "python" and isinstance(pc.getPythonContext(), FastPC):
-            # The residual is noise, so one image of it may be small by chance.
-            random, sizes = np.random.default_rng(self._grid.comm.rank), []
-            for _ in range(NOISE_SAMPLES):
-                difference.array[:] *= random.choice([-1.0, 1.0], difference.getLocalSize())
-                pc.apply(difference, error)
-                sizes.append(norm_of(error) / norm_of(solution))
-            if max(sizes) > VISIBLE_ROUNDING:
-                warn(
-                    f"rounding in the largest rows leaves a relative error of roughly {max(sizes):.0e} "
-                    f"in this solution. {CONTRAST_REMEDY}"
-                )
+        if pc.getType() != "python" or not isinstance(pc.getPythonContext(), FastPC):
+            return False
+        pc.apply(difference, error)
+        return norm_of(error) <= max(LAST_DIGITS, 10 * self.ksp.getTolerances()[0]) * norm_of(solution)
 
     def _judge(self, difference: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
         """The true residual's relative size, and whether the tolerance and rounding explain it."""
@@ -149,10 +153,11 @@ class LinearSolver:
         measures = [(norm_of(difference), norm_of(rhs), 1e-14 * self._assembly.spectral_bound * norm_of(solution))]
         if rows := self._uneven_rows:
             measures.append((rows.norm(difference.array_r), rows.norm(rhs.array_r), slack * rows.rounding(solution)))
-        acceptable = all(
-            residual <= min(slack * max(rtol * size, atol) + rounding, max(size / 2, atol))
-            for residual, size, rounding in measures
-        )
+        acceptable = all(residual <= slack * max(rtol * size, atol) + rounding for residual, size, rounding in measures)
+        if acceptable and any(residual > max(size / 2, atol) for residual, size, _ in measures):
+            # Rounding excuses anything if the matrix is singular. But a large diffusivity also magnifies the last digits.
+            converged = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            acceptable = bool(rows) and converged and self._error_is_negligible(difference, solution)
         return max(residual / (size or 1) for residual, size, _ in measures), acceptable
 
 

@@ -19,6 +19,8 @@ from .._support.petsc import PETSc, norm_of
 EVEN_SPREAD = 10.0
 # What a product's rounding leaves in a row, as a fraction of the row's size times the solution.
 ROUNDING = 2e-15
+# The same for rows that count in full, however large their couplings. It leaves room for GMRES's own rounding.
+FLOATING_ROUNDING = 1e-13
 REFINEMENT = f"ksp_{'gmres' if PETSc.Sys.getVersion() < (3, 26) else 'orthogonalization'}_cgs_refinement_type"
 Reason = PETSc.KSP.ConvergedReason
 
@@ -32,14 +34,25 @@ def row_sizes(assembly: Assembly) -> Array | float:
     return (sizes + np.abs(diagonal) + radius) * nodes.in_domain(nodes.box)
 
 
+def row_sums(assembly: Assembly) -> Array | float:
+    """Collective. As `row_sizes`, but the local terms count by what they do to a constant."""
+    nodes, sums = assembly.nodes, 2 * abs(assembly.toeplitz_diagonal)
+    if assembly.sparse is None:
+        return sums
+    return sums + np.abs(nodes.read(assembly.sparse.getRowSum()))
+
+
 class RowWeights:
     """Collective. Weights of at most 1 that bring the rows to a like size. Rows of size 0 are left out.
 
     `sizes` is laid out as this rank's part of the Vec. `units`, which broadcasts against it, is the
-    size of the unknowns, for a system whose fields have different units.
+    size of the unknowns, for a system whose fields have different units. With `sums`, from
+    `row_sums`, the level of a region of large diffusivity is checked too.
     """
 
-    def __init__(self, comm: MPI.Comm, sizes: Array | float, units: Array | float = 1.0) -> None:
+    def __init__(
+        self, comm: MPI.Comm, sizes: Array | float, units: Array | float = 1.0, sums: Array | float | None = None
+    ) -> None:
         scaled = np.asarray(sizes * units)
         ends = np.array([-np.min(scaled, where=scaled > 0, initial=np.inf), np.max(scaled, initial=0)])
         comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
@@ -47,9 +60,10 @@ class RowWeights:
         self.uneven = bool(ends[1] > full)
         self.spread = float(ends[1] / full) if self.uneven else 1.0
         self.weights = (full / np.maximum(scaled, full)).ravel() if self.uneven else 1.0
+        self._by_sums = np.ravel(full / np.maximum(sums * units, full)) if self.uneven and sums is not None else None
 
-    def norm(self, values: Array) -> float:
-        weighted = values * self.weights
+    def norm(self, values: Array, weights: Array | None = None) -> float:
+        weighted = values * (self.weights if weights is None else weights)
         largest = self.comm.allreduce(float(np.abs(weighted).max(initial=0)), MPI.MAX)
         if not 0 < largest < math.inf:
             return largest
@@ -59,6 +73,14 @@ class RowWeights:
     def rounding(self, solution: PETSc.Vec) -> float:
         """The norm below which no solver can bring the true residual."""
         return ROUNDING * self.norm(self.sizes * solution.array_r)
+
+    def levels_agree(self, residual: Array, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float, rounding: float) -> bool:
+        """Large couplings do not hold a region to any level, so a small weight would hide that its level is wrong."""
+        if self._by_sums is None:
+            return True
+        vectors = residual, rhs.array_r, self.sizes * solution.array_r
+        left, size, terms = (self.norm(values, self._by_sums) for values in vectors)
+        return left <= rtol * size + rounding * terms
 
 
 class EveryRowTest:
@@ -77,7 +99,7 @@ class EveryRowTest:
             return Reason.DIVERGED_NANORINF
         if norm <= atol:
             return Reason.CONVERGED_ATOL
-        if norm <= rtol * self.reference and self._small_rows_agree(ksp, norm, rtol * self.weighted_reference):
+        if norm <= rtol * self.reference and self._small_rows_agree(ksp, norm, rtol):
             return Reason.CONVERGED_RTOL
         # An error that is small, but lies in the large rows, makes a residual that is large by their spread.
         return Reason.DIVERGED_DTOL if norm > dtol * self.rows.spread * self.reference > 0 else Reason.ITERATING
@@ -95,17 +117,18 @@ class EveryRowTest:
             self.reference = (math.sqrt(abs(rhs.dot(image))) if natural else norm_of(image)) or norm
         self.weighted_reference = self.rows.norm(rhs.array_r) if self.rows.uneven else 0.0
 
-    def _small_rows_agree(self, ksp: PETSc.KSP, norm: float, target: float) -> bool:
+    def _small_rows_agree(self, ksp: PETSc.KSP, norm: float, rtol: float) -> bool:
+        rows, rhs, target = self.rows, ksp.getRhs(), rtol * self.weighted_reference
         # No weight is above 1, so the plain norm bounds the weighted one.
         if not self.weighted_reference or (self.plain and norm <= target):
             return True
-        work = ksp.getRhs().duplicate()
-        ksp.buildResidual(work)
-        residual = self.rows.norm(work.array_r)
-        if residual <= target:
-            return True
-        ksp.buildSolution(work)
-        return residual <= target + self.rows.rounding(work)
+        residual, solution = rhs.duplicate(), rhs.duplicate()
+        ksp.buildResidual(residual)
+        ksp.buildSolution(solution)
+        small = rows.norm(residual.array_r) <= target + rows.rounding(solution)
+        # CG's residual comes from a recurrence, and falls past the rounding of a product.
+        rounding = 0.0 if ksp.getType() == "cg" else FLOATING_ROUNDING
+        return small and rows.levels_agree(residual.array_r, rhs, solution, rtol, rounding)
 
 
 def stop_on_every_row(ksp: PETSc.KSP, options: SolverOptions, weights: Callable[[], RowWeights]) -> None:

@@ -28,6 +28,8 @@ MUCH_SHORTER = 4.0
 JUMP = 2.0
 CONTRAST = 300.0
 SAMPLED_WAVENUMBERS = 24
+# Rounding could otherwise make the level of a region of large diffusivity a negative mode.
+DIAGONAL_MARGIN = 1e-15
 
 
 def _spectrum(summary: OperatorSummary, symbols: Symbols) -> tuple[Array, Array, Array]:
@@ -116,6 +118,9 @@ class SparseSurrogate:
         if summary.assembly.sparse is not None:
             add_to(matrix, summary.weight, summary.assembly.sparse)
         matrix.scale(1 / self.unit)
+        diagonal = matrix.getDiagonal()
+        diagonal.scale(1 + DIAGONAL_MARGIN)
+        matrix.setDiagonal(diagonal)
         if summary.free is not None:
             mask = nodes.new_vec()
             nodes.write(mask)[...] = summary.free
