@@ -121,6 +121,29 @@ def test_comparisons_are_pointwise_and_containers_go_by_identity(comm):
         assert u and u == u and u != same and not u == 0  # noqa: SIM201
 
 
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda a, b: a + b,
+        lambda a, b: 1.0 * a + b,
+        lambda a, b: np.add(a, b, dtype=float),
+        lambda a, b: ~(a * b) ^ np.maximum(a, b) ^ np.minimum(a, True),
+        lambda a, b: ~np.where(a, b, False),
+        lambda a, b: np.where(a, b, 2.0),
+        lambda a, b: (np.zeros_like(a) | b) & np.ones_like(a) & np.copy(a),
+        lambda a, b: np.sum(a, axis=0, dtype=int),
+        lambda a, b: np.sum(a, axis=()),
+    ],
+)
+def test_comparisons_combine_as_booleans_do(formula):
+    values = random_array((5, 4))
+    u, low, high = grid_of_shape(values.shape).field(values), *np.quantile(values, [0.3, 0.6])
+    np.testing.assert_array_equal(
+        np.asarray(formula(u > low, u < high)), formula(values > low, values < high), strict=True
+    )
+
+
 REDUCTIONS = "sum prod mean std var min max ptp any all count_nonzero argmin argmax nansum nanmean nanmax nanargmin"
 
 

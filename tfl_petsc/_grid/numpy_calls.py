@@ -19,7 +19,10 @@ from .reductions import NEUTRAL, Reduction
 Function = Callable[..., Any]
 Options = dict[str, Any]
 
+# As on NumPy's booleans. A mask's 0 and 1 are stored as floats.
 ON_MASKS = {
+    **dict.fromkeys((np.add, np.maximum), np.logical_or),
+    **dict.fromkeys((np.multiply, np.minimum), np.logical_and),
     np.bitwise_and: np.logical_and,
     np.bitwise_or: np.logical_or,
     np.bitwise_xor: np.logical_xor,
@@ -56,9 +59,7 @@ def ufunc_call(ufunc: Any, method: str, inputs: Sequence[Any], options: Options)
         return _reduction(name, inputs[0], **{"axis": 0, **options, "out": outs[0] if outs else None})
     if method != "__call__" or ufunc.signature or any(isinstance(out, np.ndarray) for out in outs):
         return _on_arrays(getattr(ufunc, method), inputs, options)
-    if all(
-        is_mask(value) or (not isinstance(value, FieldBase) and np.asarray(value).dtype == bool) for value in inputs
-    ):
+    if all(map(_is_boolean, inputs)) and options.get("dtype") is None:
         ufunc = ON_MASKS.get(ufunc, ufunc)
     where = options.get("where", True)
     rest = {key: value for key, value in options.items() if key not in ("out", "where")}
@@ -68,6 +69,15 @@ def ufunc_call(ufunc: Any, method: str, inputs: Sequence[Any], options: Options)
     # All are found before any is written, since an output may be an input.
     parts = [pointwise(partial(_one_output, operation, index), inputs) for index in range(ufunc.nout)]
     return tuple(_into(np.positive, [p], out, where) for p, out in zip(parts, outs or [None] * len(parts), strict=True))
+
+
+def _is_boolean(value: Any) -> bool:
+    return is_mask(value) if isinstance(value, FieldBase) else np.asarray(value).dtype == bool
+
+
+def _typed_like(result: Any, *sources: Any) -> Any:
+    """A mask, if the values that it was chosen from are booleans."""
+    return pointwise(np.not_equal, [result, 0]) if all(map(_is_boolean, sources)) else result
 
 
 def _one_output(operation: Function, index: int, *values: Any) -> Any:
@@ -93,11 +103,12 @@ def function_call(function: Function, arguments: Sequence[Any], options: Options
     if name in ("shares_memory", "may_share_memory"):
         return _on_arrays(function, arguments, options, lambda field: field.local)
     if name == "where" and len(arguments) == 3:
-        return pointwise(np.where, arguments)
+        return _typed_like(pointwise(np.where, arguments), *arguments[1:])
     if name == "copyto" and arguments and isinstance(arguments[0], FieldBase):
         return _copy_to(*arguments, **options)
     if name in FILLED_WITH and not options and len(arguments) + len(FILLED_WITH[name]) == 2:
-        return pointwise(_as_real, [*arguments[1:], *FILLED_WITH[name]], blank_like(arguments[0]))
+        filled = pointwise(_as_real, [*arguments[1:], *FILLED_WITH[name]], blank_like(arguments[0]))
+        return _typed_like(filled, arguments[0])
     plain = name.removeprefix("nan")
     if plain in REDUCTIONS | STATISTICS or name in (*POINTWISE, "clip", "copy", "allclose"):
         # NumPy marks an argument that was left out with _NoValue.
@@ -120,7 +131,8 @@ def _by_name(function: Function, given: Options) -> Any:
         if name == "nan_to_num" and not given.get("copy", True):
             out = values[0]
         rest = {key: given[key] for key in list(given)[count:] if key not in ("out", "copy")}
-        return pointwise(partial(function, **rest) if rest else function, values[:count], out)
+        result = pointwise(partial(function, **rest) if rest else function, values[:count], out)
+        return _typed_like(result, values[0]) if name == "copy" else result
     if not isinstance(values[0], FieldBase):
         return NotImplemented
     if given.pop("overwrite_input", False):
@@ -161,7 +173,8 @@ def _reduction(
     dtype: Any = None,
     out: Any = None,
 ) -> Any:
-    if dtype is not None and np.dtype(dtype) != float:
+    counts = name == "sum" and is_mask(field)
+    if dtype is not None and np.dtype(dtype) not in ((float, int) if counts else (float,)):
         raise TypeError(f"a Field is reduced in double precision, not as {np.dtype(dtype)}: use np.asarray(field)")
     if isinstance(out, FieldBase):
         raise TypeError("the result of a reduction does not fit a Field as out=")
@@ -181,7 +194,7 @@ def _reduction(
     else:
         result = over.mean() if plain == "mean" else over.count_nonzero()
     if plain == "sum" and is_mask(field) and np.all(result % 1 == 0):
-        result = result.astype(int)
+        result = result.astype(dtype or int)
     if out is not None:
         out[...] = result
     return result if out is None else out

@@ -30,7 +30,7 @@ class Reduction:
     def __init__(self, nodes: Nodes, values: Array, where: Any, axis: Axis, keepdims: bool) -> None:
         self.nodes, self.values, self.keepdims = nodes, values.T, keepdims
         every = np.arange(values.ndim)
-        self.axes = tuple(every.tolist() if axis is None else every[np.atleast_1d(axis)].tolist())
+        self.axes = tuple(every.tolist() if axis is None else every[list(np.atleast_1d(axis))].tolist())
         counted = np.asarray(where if nodes.inside is None else where & nodes.inside).T
         self.counted: Any = counted if counted.ndim else bool(counted)
         self.own = tuple(
