@@ -24,7 +24,7 @@ ROUNDING = 2e-15
 
 
 class SparseProduct:
-    """Collective. `matrix` holds `terms` and the diagonal `layer`, and is added to rows with the diagonal `toeplitz`."""
+    """Collective. `matrix` holds `terms` and the diagonal `layer`, and joins rows with the diagonal `toeplitz`."""
 
     def __init__(
         self,

@@ -16,7 +16,6 @@ from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
 from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, norm_of, reason_name
-from .._support.warning import warn
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
 from .preconditioners import FastPC
@@ -155,7 +154,7 @@ class LinearSolver:
             measures.append((rows.norm(difference.array_r), rows.norm(rhs.array_r), slack * rows.rounding(solution)))
         acceptable = all(residual <= slack * max(rtol * size, atol) + rounding for residual, size, rounding in measures)
         if acceptable and any(residual > max(size / 2, atol) for residual, size, _ in measures):
-            # Rounding excuses anything if the matrix is singular. But a large diffusivity also magnifies the last digits.
+            # Rounding excuses anything if the matrix is singular. But large couplings also magnify the last digits.
             converged = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
             acceptable = bool(rows) and converged and self._error_is_negligible(difference, solution)
         return max(residual / (size or 1) for residual, size, _ in measures), acceptable

@@ -21,7 +21,10 @@ ONE_SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
 AGGREGATION = {**ONE_SWEEP, "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
 INCOMPLETE_SMOOTHING = {**ONE_SWEEP, "mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_factor_levels": 1}
 # PETSc's least pivot is absolute, and the rows outside a region of large diffusivity may lie below it.
-ANY_PIVOT = {f"{part}pc_factor_zeropivot": 1e-300 for part in ("sub_", "mg_levels_sub_", "mg_coarse_", "mg_coarse_redundant_", "mg_coarse_sub_")}
+ANY_PIVOT = {
+    f"{part}pc_factor_zeropivot": 1e-300
+    for part in ("sub_", "mg_levels_sub_", "mg_coarse_", "mg_coarse_redundant_", "mg_coarse_sub_")
+}
 # An incomplete factorisation of central differences is unstable with less of the diffusion of upwinding.
 FINEST_UPWINDING = 0.5
 
