@@ -20,7 +20,7 @@ Function = Callable[..., Any]
 Options = dict[str, Any]
 
 # As on NumPy's booleans. A mask's 0 and 1 are stored as floats.
-ON_MASKS = {
+ON_MASKS: dict[np.ufunc, np.ufunc] = {
     **dict.fromkeys((np.add, np.maximum), np.logical_or),
     **dict.fromkeys((np.multiply, np.minimum), np.logical_and),
     np.bitwise_and: np.logical_and,

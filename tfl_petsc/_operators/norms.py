@@ -12,9 +12,9 @@ from .._support.petsc import PETSc
 from .._transforms.layout import Box
 from .assembly import Assembly
 from .convolution import toeplitz_plan
-from .sparse import confine
+from .sparse import add_to, confine, diagonal_matrix
 
-# The entries under an added Mat are evaluated in tiles of about this many offsets.
+# The entries under the local terms are evaluated in tiles of about this many offsets.
 TILE = 4096
 
 
@@ -34,9 +34,11 @@ def matrix_norm(
         )
     if has_row_weights(assembly):
         raise ValueError("a nonlocal term with a coefficient has no cheap norm: take that of operator.to_dense()")
-    width = int(bool(assembly.local_terms))
-    near = assembly.near_field(width)
-    shared = _far_entries_under(near, assembly, width)
+    near = diagonal_matrix(nodes, assembly.toeplitz_diagonal * nodes.in_domain(nodes.box))
+    if assembly.sparse is not None:
+        add_to(near, 1.0, assembly.sparse)
+    # The far sums count these too, as if no local term were added to them.
+    shared = _toeplitz_entries_under(near, assembly)
     near.axpy(1.0, shared)
     sides, diagonal = (nodes.new_vec(), nodes.new_vec()), nodes.new_vec()
     sides[0].array[:], sides[1].array[:], diagonal.array[:] = left, right, added
@@ -48,7 +50,7 @@ def matrix_norm(
     power = 2 if kind == types.NORM_FROBENIUS else 1
     sums = _row_sums(near, power) - _row_sums(shared, power)
     if assembly.nonlocal_terms:
-        sums = sums + np.abs(left) ** power * _far_sums(assembly, width, power, np.abs(right) ** power)
+        sums = sums + np.abs(left) ** power * _far_sums(assembly, power, np.abs(right) ** power)
     if kind == types.NORM_FROBENIUS:
         return math.sqrt(max(nodes.comm.allreduce(float(sums.sum())), 0))
     return float(nodes.comm.allreduce(float(sums.max(initial=0)), MPI.MAX))
@@ -60,20 +62,20 @@ def _row_sums(matrix: PETSc.Mat, power: int) -> Array:
     return np.bincount(np.repeat(np.arange(count), np.diff(starts)), np.abs(values) ** power, count)
 
 
-def _far_entries_under(near: PETSc.Mat, assembly: Assembly, width: int) -> PETSc.Mat:
-    """In the pattern of `near`, the Toeplitz entries that it lacks, because an added Mat reaches past `width`."""
+def _toeplitz_entries_under(near: PETSc.Mat, assembly: Assembly) -> PETSc.Mat:
+    """In the pattern of `near`, the Toeplitz entries off the diagonal."""
     nodes = assembly.nodes
     starts, columns, _ = near.getValuesCSR()
     places, fetched = nodes.new_vec(), PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
-    wanted = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
     scatter = PETSc.Scatter().create(places, wanted, fetched, None)
     offsets = np.empty((len(nodes.box), len(columns)), np.int32)
     for offset, indices in zip(offsets, np.ix_(*nodes.box), strict=True):
         nodes.write(places)[...] = indices
         scatter.scatter(places, fetched)
         offset[:] = np.abs(fetched.array_r - np.repeat(places.array_r, np.diff(starts)))
-    values, far = np.zeros(len(columns)), (offsets > width).any(axis=0)
-    if far.any():
+    values, far = np.zeros(len(columns)), offsets.any(axis=0)
+    if far.any() and assembly.nonlocal_terms:
         values[far] = _entries_at(assembly, offsets[:, far])
     result = PETSc.Mat().createAIJ(near.getSizes(), csr=(starts, columns, values), comm=nodes.comm)  # type: ignore[arg-type]
     result.assemble()
@@ -92,13 +94,13 @@ def _entries_at(assembly: Assembly, offsets: Array) -> Array:
     return values
 
 
-def _far_sums(assembly: Assembly, width: int, power: int, columns: Array | float) -> Array:
-    """For each row, the sum of |entry|^power times `columns`, over the entries beyond the near field."""
+def _far_sums(assembly: Assembly, power: int, columns: Array | float) -> Array:
+    """For each row, the sum of |entry|^power times `columns`, over the entries off the diagonal."""
     nodes = assembly.nodes
 
     def far_entries(offsets: Box) -> Array:
         entries = np.abs(assembly.entries(offsets)) ** power
-        entries[np.ix_(*(np.array(axis, int) <= width for axis in offsets))] = 0
+        entries[np.ix_(*(np.array(axis, int) == 0 for axis in offsets))] = 0
         return entries
 
     plan, inside = toeplitz_plan(nodes, (math.inf,) * len(nodes.box)), nodes.in_domain(nodes.box)

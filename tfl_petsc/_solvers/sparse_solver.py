@@ -23,7 +23,7 @@ INCOMPLETE_SMOOTHING = {**ONE_SWEEP, "mg_levels_pc_type": "bjacobi", "mg_levels_
 # PETSc's least pivot is absolute, and the rows outside a region of large diffusivity may lie below it.
 ANY_PIVOT = {
     f"{part}pc_factor_zeropivot": 1e-300
-    for part in ("sub_", "mg_levels_sub_", "mg_coarse_", "mg_coarse_redundant_", "mg_coarse_sub_")
+    for part in ("", "sub_", "mg_levels_sub_", "mg_coarse_", "mg_coarse_redundant_", "mg_coarse_sub_")
 }
 # An incomplete factorisation of central differences is unstable with less of the diffusion of upwinding.
 FINEST_UPWINDING = 0.5
@@ -66,10 +66,12 @@ def sparse_solver(matrix: PETSc.Mat, method: Method, symmetric: bool, prefix: st
         options.defaults["sub_pc_factor_levels"] = 1
     elif method is Method.LU and options.get("pc_type") in (None, "lu"):
         pc.setType("lu")
-        pc.setFactorSolverType("mumps")
-        pc.setFactorSetUpSolverType()
-        # Pivoting on central differences would overrun its workspace, and a preconditioner can do without.
-        pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD_INDEX, 0.0)
+        # On a tridiagonal matrix PETSc's own solves are many times faster.
+        if matrix.getComm().size > 1 or matrix.getInfo()["nz_used"] > 3 * matrix.getSize()[0]:
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            # Pivoting on central differences would overrun its workspace, and a preconditioner can do without.
+            pc.getFactorMatrix().setMumpsCntl(MUMPS_PIVOT_THRESHOLD_INDEX, 0.0)
     else:
         pc.setType("asm")
         options.defaults.update(SCHWARZ, pc_asm_type="basic" if symmetric else "restrict")

@@ -57,7 +57,8 @@ class FormPC:
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the finite-difference approximation of the Jacobian, and its SinePC."""
         mat = pc.getOperators()[1]
-        context = python_context(mat)
+        # Firedrake's matrix-free context, which has no type stubs.
+        context: Any = python_context(mat)
         form = getattr(context, "a", None)
         if not terms_in(form) or not SplitForm.of(form).weighted:
             raise TypeError('FormPC needs "mat_type": "matfree", and a form that applies a UFLOperator to the unknown')
