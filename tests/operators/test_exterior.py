@@ -384,6 +384,14 @@ def test_bad_exterior_data():
     L = tfl.TemperedLaplacian(grid, 1, 5)
     refused(ValueError, "exterior contains NaN", tfl.solve, L, 0, lambda x, y: np.sqrt(2 - x))
     refused(ValueError, "exterior contains NaN.*collar", tfl.solve, laplacian(grid, 1), 0, lambda x, y: np.sqrt(50 - x))
+    refused(
+        ValueError,
+        "exterior contains NaN",
+        tfl.solve,
+        laplacian(grid, 1, 1),
+        0,
+        lambda x, y: np.where((x == 7.375) & (y == 5.125), np.inf, 1),
+    )
     refused(MemoryError, "collar", tfl.solve, tfl.TemperedLaplacian(grid, 1), 0, tfl.Exterior(np.hypot, 1e6))
     refused(ValueError, "collar", tfl.Exterior, np.hypot, -1)
 

@@ -139,6 +139,11 @@ class FarSum:
         series = self._begun(exterior, reference, edges, allowed)
         return not (series.pardoned or self._is_complete(series))
 
+    def require_beyond_the_reach(self, depth: float) -> None:
+        """For data that are undefined at this depth."""
+        if math.isfinite(depth) and self.entries.mass_beyond(depth) > UNDEFINED_SLACK * self.negligible_mass:
+            raise undefined_error(depth * self.entries.unit)
+
     def _begun(
         self, exterior: Exterior, reference: float, edges: Sequence[tuple[float, float]], allowed: float
     ) -> _Series:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -70,12 +71,27 @@ class FullShell:
         self.nodes.comm.Allreduce(MPI.IN_PLACE, edge, MPI.MAX)
         return (effect, float(edge[0])) if np.isfinite(effect).all() else None
 
+    def nearest_undefined(self, exterior: Exterior) -> float:
+        """Collective. The depth of the nearest node with NaN or infinity. A tile that raises an error tells nothing."""
+        nearest = math.inf
+        for tile in self.tiles:
+            axes = zip(tile, self.nodes.layout.shape, self.entries.steps, strict=True)
+            depths = [step * (np.abs(np.array(piece.nodes) - (n - 1) / 2) - (n - 1) / 2) for piece, n, step in axes]
+            with suppress(Exception):
+                undefined = ~np.isfinite(self._sampled(exterior, tile).T)
+                nearest = min(nearest, reduce(np.maximum.outer, depths)[undefined].min(initial=math.inf))
+        return float(self.nodes.comm.allreduce(nearest, MPI.MIN))
+
+    def _sampled(self, exterior: Exterior, tile: Sequence[_Piece]) -> Array:
+        """With x first."""
+        axes = [self._positions(axis, piece.nodes) for axis, piece in enumerate(tile)]
+        return evaluated("exterior", exterior.function, np.ix_(*axes[::-1]))
+
     def _gathered(self, exterior: Exterior, reference: float) -> tuple[Array, float]:
         gathered, edge = np.zeros([len(points) for points in self._own_points]), 0.0
         for tile in self.tiles:
-            axes = [self._positions(axis, piece.nodes) for axis, piece in enumerate(tile)]
             try:
-                values = evaluated("exterior", exterior.function, np.ix_(*axes[::-1]))
+                values = self._sampled(exterior, tile)
             except Exception:
                 # A table may end here. The shells further out judge whether that matters.
                 return gathered + np.nan, edge

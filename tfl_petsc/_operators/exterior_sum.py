@@ -98,14 +98,18 @@ class _Plan:
         # Each term may spend the error that the whole sum may have, which those of the longest reach tell best.
         for term in sorted(range(len(self.terms)), key=lambda term: self.terms[term][2].decay):
             weight, margins, edges = self.terms[term][0], start, self._edges(nearby, self._depth(start))
+            undefined = math.inf
             for shell in self._middle(term, start):
                 if (found := shell.summed(exterior, nearby.reference)) is None:
+                    undefined = shell.nearest_undefined(exterior)
                     break
                 effects.append(weight * found[0])
                 allowed += self.tolerance * float(np.abs(effects[-1]).sum())
                 margins, edges = shell.outer, [edges[-1], (self._depth(shell.outer), found[1])]
             with failing_together(self.nodes.comm):
                 far = self._far(term, margins).summed(exterior, nearby.reference, edges, allowed / abs(weight))
+            # Thin shells tell overflow from divergence, but may step over a singular node.
+            self._far(term, margins).require_beyond_the_reach(undefined)
             effects.append(weight * far.coefficients)
             allowed += self.tolerance * float(np.abs(effects[-1]).sum())
             far_error, far_allowed = (
