@@ -33,6 +33,7 @@ HARD_CASES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:gamma = .* needs cells")
 @pytest.mark.parametrize(("dim", "cells"), [(1, 2), (1, 333), (2, 2), (2, 45), (3, 2), (3, 27)])
 def test_entries_against_brute_force(dim, cells):
     grid = box(dim, cells)
@@ -92,6 +93,20 @@ def truncation_errors(dim, meshes, alpha, lam, bounds=None, **options):
 @pytest.mark.parametrize(("alpha", "lam"), [(0.4, 0), (1, 0.5), (1.7, 3)])
 def test_the_papers_scheme_is_second_order(dim, meshes, alpha, lam):
     assert orders(truncation_errors(dim, meshes, alpha, lam)) == pytest.approx(2, abs=0.2)
+
+
+def test_another_gamma_warns_where_cells_do_not_resolve_the_tempering():
+    grid = tfl.Grid([(-1, 1)], 48)
+
+    def error(L):
+        exact = grid.field(operator_on_gaussian(L, 12))
+        return (L @ grid.field(gaussian(12)) - exact).norm() / exact.norm()
+
+    with pytest.warns(UserWarning, match=r"gamma = 1.5 .* lam \* h = 2:"):
+        coarse = tfl.TemperedLaplacian(grid, 1, 48, gamma=1.5)
+    assert error(coarse) > 0.1
+    assert error(tfl.TemperedLaplacian(grid, 1, 48)) < 0.02
+    assert error(tfl.TemperedLaplacian(grid, 1, 6, gamma=1.5)) < 0.02
 
 
 def test_another_gamma_gives_order_two_minus_alpha():

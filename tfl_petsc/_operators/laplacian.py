@@ -17,6 +17,7 @@ from .._stencils.kernel import Kernel, Stencil, duo_zhang_constant, fractional_c
 from .._support.checks import instance, non_negative_number, positive_number, real_number
 from .._support.collective import failing_together, require_agreement
 from .._support.memory import require_memory
+from .._support.warning import warn
 from .convolution import Convolution
 from .operator import Operator
 from .terms import NonlocalTerm, Part
@@ -24,6 +25,8 @@ from .terms import NonlocalTerm, Part
 ORDERS = (2, 4, 6, 8)
 # Past this lam * h the whole kernel lies within a millionth of a cell.
 STRONGEST_TEMPERING = 1e6
+# Past this lam * h, a gamma below 2 gives the kernel a wrong second moment.
+COARSEST_FOR_GAMMA = 1.0
 
 
 class TemperedLaplacian(Operator):
@@ -79,6 +82,12 @@ class TemperedLaplacian(Operator):
         )
         if normalization is None and grid.comm.rank == 0:
             _warn_near_a_jump(grid, self._kernel)
+        tempering = lam * max(grid.spacing)
+        if gamma < 2 and tempering > COARSEST_FOR_GAMMA:
+            warn(
+                f"gamma = {gamma:g} needs cells that resolve the tempering, but lam * h = {tempering:.3g}: "
+                "the operator can be wrong by 10% or by many times its size. Leave gamma at 2, or use more cells."
+            )
         settings = [f"alpha={alpha!r}", f"lam={lam!r}", f"gamma={gamma!r}" if order is None else f"order={int(order)}"]
         settings += [f"normalization={self.constant:.10g}"] + ["boundary_correction=True"] * bool(boundary_correction)
         description = f"TemperedLaplacian({', '.join(settings)})"
