@@ -32,8 +32,8 @@ def checked_times(times: Iterable[float] | None, start: float, end: float) -> li
     return kept
 
 
-class RunCourse:
-    """Collective. A `Course` for `March`.
+class Course:
+    """Collective, as is every method but `stop`.
 
     Args:
         times: where to land, or None for nowhere but the end.
@@ -59,15 +59,18 @@ class RunCourse:
         self.signals = HeldSignals(comm, hold_sigterm=save is not None)
 
     def landing_after(self, time: float) -> float:
+        """The next time to land on exactly."""
         index = bisect.bisect_right(self._landings, time)
         while index < len(self._landings) - 1 and same_time(self._landings[index], time):
             index += 1
         return self._landings[min(index, len(self._landings) - 1)]
 
     def starts_afresh(self, time: float) -> bool:
+        """Whether the user has said that data jump here."""
         return self._report is None and time in self._marked
 
     def callback_at(self, time: float) -> Action | None:
+        """The user's code to call, now that a step has ended here."""
         due = time in self._marked if self._times is not None else time != self.start
         return self._report(time) if due and self._report else None
 
@@ -76,6 +79,7 @@ class RunCourse:
         self._stopped = True
 
     def goes_on(self, time: float) -> bool:
+        """Do the chores between two steps, and say whether to take another."""
         self._bar.show(time)
         flags = np.array([self._stopped, monotonic() - self._last_save >= self._interval], np.intc)
         self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)

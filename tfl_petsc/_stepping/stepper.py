@@ -22,7 +22,7 @@ from .._support.petsc import release_dropped
 from .._support.warning import warn
 from .checkpoints import Snapshot, load_checkpoint, require_writable, save_checkpoint
 from .clock import same_time
-from .course import RunCourse, checked_times
+from .course import Course, checked_times
 from .history import History
 from .integrator import Integrator
 from .marching import March
@@ -76,7 +76,7 @@ class TimeStepper:
         self._integrator = Integrator(system, state, dt, options)
         self._history = History(self._integrator)
         self.ts = self._integrator.ts
-        self._course: RunCourse | None = None
+        self._course: Course | None = None
         self._reported_time: float | None = None
         self._parameters = first_parameters(model)
 
@@ -158,7 +158,7 @@ class TimeStepper:
         require_agreement(comm, t=t, times=landings, callback=callback is None, checkpoint=path)
         report = None if callback is None else partial(self._report, callback)
         save = None if path is None else partial(self._write, path)
-        course = RunCourse(comm, (start, t), landings, report, save, interval, progress)
+        course = Course(comm, (start, t), landings, report, save, interval, progress)
         try:
             self._course = course
             course.signals.holding(partial(self._run_and_save, course, path))
@@ -172,7 +172,7 @@ class TimeStepper:
                 warn_of_oscillation(transport.assembly, values)
         return self.fields
 
-    def _run_and_save(self, course: RunCourse, path: str | None) -> None:
+    def _run_and_save(self, course: Course, path: str | None) -> None:
         if path is None:
             self._run(course)
             return
@@ -185,7 +185,7 @@ class TimeStepper:
             raise
         self._write(path)
 
-    def _run(self, course: RunCourse) -> None:
+    def _run(self, course: Course) -> None:
         history = self._history
         history.come_back()
         try:
@@ -202,7 +202,7 @@ class TimeStepper:
         finally:
             history.leave()
 
-    def _check_parameters(self, course: RunCourse) -> None:
+    def _check_parameters(self, course: Course) -> None:
         """A changed parameter that the model's functions never read would be recorded and have no effect."""
         now = self.model.parameters
         earlier = {name: value for name, value in self._parameters.items() if name in now and now[name] != value}
