@@ -277,6 +277,17 @@ def test_an_exponential_against_the_symbol(dim, cells, lam, collar):
     assert_close(applied(L, lambda *x: np.exp(x[0]), collar=collar), exact, 1e-8)
 
 
+@pytest.mark.parametrize(("order", "weights"), [(2, [-2, 1]), (4, [-5 / 2, 4 / 3, -1 / 12])])
+def test_steep_data_do_not_magnify_the_rounding_of_far_entries(order, weights):
+    """On exp(s x), such a scheme is the symbol at the central difference's own rate."""
+    cells, alpha, lam, rate = 16, 1.5, 64.0, 19.2
+    L = tfl.TemperedLaplacian(tfl.Grid([(0, 1)], cells), alpha, lam, order=order)
+    seen = cells * math.sqrt(2 * np.dot(weights, np.cosh(np.arange(len(weights)) * rate / cells)) - weights[0])
+    symbol = -L.constant * math.gamma(-alpha) * ((lam - seen) ** alpha + (lam + seen) ** alpha - 2 * lam**alpha)
+    u = L.grid.field(lambda x: np.exp(rate * x), lambda x: np.exp(rate * x))
+    assert_close((L @ u).gather(), symbol * u.gather(), 1e-8)
+
+
 @pytest.mark.parametrize("data", [lambda x: np.exp(x) * np.sin(5 * x) * (x > 3), lambda x: np.exp(x) * (x > 70.01)])
 def test_rough_data_that_grow_against_every_node(data):
     L = laplacian(box(1, 64), 0.5, 1.1)

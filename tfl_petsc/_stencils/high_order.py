@@ -24,6 +24,8 @@ from .quadrature import composite_gauss
 LOG_STEP = 0.2
 # Below this many h^2, a heat kernel is linear in t to rounding.
 SHORTEST_TIME = 1e-16
+# That of a heat kernel's values, as a share of the mean of its modes.
+ROUNDING = 1e-14
 # Offsets from EXACT on are interpolated, with PANEL_NODES nodes for each doubling.
 EXACT = 64
 PANEL_NODES = 20
@@ -54,6 +56,8 @@ def heat_kernel(order: int, time: float, offsets: Array) -> Array:
         modes = np.exp(-time * difference_symbol(order, angles))
         values[offsets == 0] = -1
     values[live] += np.cos(np.outer(offsets[live], angles)) @ modes / float(period)
+    # Rounding would stand for tails that are far smaller, and exterior data that grow would magnify it.
+    values[np.abs(values) < ROUNDING * np.abs(modes).sum() / period] = 0
     return values
 
 
