@@ -16,7 +16,7 @@ from ._stepping.models import AllenCahn, GrayScott, ReactionDiffusion
 from ._stepping.stepper import TimeStepper
 from ._support.errors import CheckpointError, ConvergenceError, Terminated
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Advection",

@@ -143,6 +143,7 @@ def test_order_two_in_1d_is_the_fractional_centred_difference(alpha):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:gamma = .* needs cells")
 def test_entries_are_those_of_an_m_matrix(seed):
     rng = np.random.default_rng(seed)
     dim, alpha = 1 + seed % 3, rng.uniform(0.01, 1.99)

@@ -32,11 +32,14 @@ def comparable_diffusivity(nodes: Nodes, diagonal: float) -> float:
 
 
 def layer_diagonal(
-    boundary: Boundary, convolutions: Convolutions, diffusivity: Array | float = 0.0, stiffness: Array | float = 0.0
+    boundary: Boundary,
+    convolutions: Convolutions,
+    diffusivity: Array | float = 0.0,
+    diffusion_diagonal: Array | float = 0.0,
 ) -> Array:
     """Collective. The correction of a sum with positive weights, which has one layer.
 
-    The sum may include a diffusion, whose own corrected diagonal is `stiffness`.
+    The sum may include a diffusion, whose own corrected diagonal is `diffusion_diagonal`.
     """
     nodes = boundary.nodes
     walls, curve = boundary.surfaces
@@ -49,8 +52,8 @@ def layer_diagonal(
         on_curve = np.interp(nearby, levels, levels == share)
         on_walls = [np.interp(facing[wall.axis, wall.side], levels, levels == share) for wall in walls]
         kernels = [(w, part.kernel) for w, part in convolutions]
-        level = comparable * share / (1 - share)
-        profile = Profile(kernels, level, max(nodes.spacing))
+        level_diffusivity = comparable * share / (1 - share)
+        profile = Profile(kernels, level_diffusivity, max(nodes.spacing))
         for weight, part in convolutions if walls else []:
             half_space = HalfSpace(part.kernel, part.stencil, nodes.spacing, WALL_WINDOW, profile)
             for wall, blend in zip(walls, on_walls, strict=True):
@@ -59,9 +62,9 @@ def layer_diagonal(
             total += weight * on_curve * layer.diagonal(profile)
         if share:
             # It all but cancels the nonlocal terms' defect, so it must be blended alike.
-            diagonal = stiffness / np.where(diffusivity, diffusivity, 1)
-            of_diffusion += level * _for_diffusion(boundary, profile, diagonal, on_walls, on_curve)
-    return total + np.maximum(of_diffusion, -stiffness)
+            diagonal = diffusion_diagonal / np.where(diffusivity, diffusivity, 1)
+            of_diffusion += level_diffusivity * _for_diffusion(boundary, profile, diagonal, on_walls, on_curve)
+    return total + np.maximum(of_diffusion, -diffusion_diagonal)
 
 
 def _spread(wall: Wall, values: Array, like: Array) -> Array:

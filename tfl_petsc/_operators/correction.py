@@ -38,7 +38,7 @@ class BoundaryCorrection:
         # For each term and way: the couplings of the cut's nodes to the boundary, and their distances.
         self._to_boundary: list[tuple[tuple[int, int], Array, Array]] = []
         self._diffusivity: Array | float = 0.0
-        self._stiffness: Array | float = 0.0
+        self._diffusion_diagonal: Array | float = 0.0
         differences = []
         for weight, term in local_terms:
             if isinstance(term, DifferenceTerm) and term.couplings:
@@ -73,7 +73,7 @@ class BoundaryCorrection:
             self._to_boundary.append((way, weight * coupling[cut.index], fractions[way][cut.index]))
         if term.symmetric:
             self._diffusivity = self._diffusivity + weight * term.coefficients.diffusivity
-            self._stiffness = self._stiffness + weight * centre
+            self._diffusion_diagonal = self._diffusion_diagonal + weight * centre
 
     def _layer_of(self, part: ConvolutionSum) -> Array | float:
         """A sum has a profile of its own only if its terms have one sign, and the same weights in all rows."""
@@ -82,7 +82,7 @@ class BoundaryCorrection:
         if alone or len(signs) > 1 or part.rows is not None:
             return part.weighted(sum(weight * self._alone(one) for weight, one in part.convolutions))
         (sign,) = signs
-        diffusion = (np.maximum(sign * values, 0) for values in (self._diffusivity, self._stiffness))
+        diffusion = (np.maximum(sign * values, 0) for values in (self._diffusivity, self._diffusion_diagonal))
         return sign * layer_diagonal(self.boundary, [(abs(w), one) for w, one in part.convolutions], *diffusion)
 
     def _alone(self, convolution: Convolution) -> Array:

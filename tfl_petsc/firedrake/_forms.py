@@ -17,7 +17,7 @@ from firedrake.assemble import BaseFormAssembler, get_assembler
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives, extract_arguments
 
-from ._term import Term
+from ._term import UFLTerm
 
 NO_ENTRIES = (
     "a form with a UFLOperator is a dense matrix, whose entries are never assembled: "
@@ -25,8 +25,10 @@ NO_ENTRIES = (
 )
 
 
-def terms_in(form: Any) -> list[Term]:
-    return [term for term in form.base_form_operators() if isinstance(term, Term)] if isinstance(form, ufl.Form) else []
+def terms_in(form: Any) -> list[UFLTerm]:
+    return (
+        [term for term in form.base_form_operators() if isinstance(term, UFLTerm)] if isinstance(form, ufl.Form) else []
+    )
 
 
 class SplitForm:
@@ -115,7 +117,7 @@ def _teach_assembler() -> None:
 
     @wraps(original)
     def visitor(self: Any, expr: Any, tensor: Any, bcs: Any, *operands: Any) -> Any:
-        if isinstance(expr, Term) and (extract_arguments(expr.operand) or len(expr.arguments()) > 1):
+        if isinstance(expr, UFLTerm) and (extract_arguments(expr.operand) or len(expr.arguments()) > 1):
             if expr is self._form or len(expr.arguments()) > 1:
                 raise ValueError(NO_ENTRIES)
             # It has no value of its own: the form around it applies it.

@@ -65,10 +65,10 @@ class UFLOperator:
             spaces = [part.function_space() for part in parts if part.ufl_element().family() != "Real"]
             if tuple(extract_domains(u)) != (mesh.mesh,) or not all(map(mesh.carries, spaces)):
                 raise ValueError("u must be in the grid's own space, function_space(op.grid)")
-        return Term(u, function_space=mesh.space, operator_data=self._action)
+        return UFLTerm(u, function_space=mesh.space, operator_data=self._action)
 
 
-class Term(fd.AbstractExternalOperator):
+class UFLTerm(fd.AbstractExternalOperator):
     """op u. UFL rebuilds instances, so all state is in `operator_data`, a NodalAction.
 
     The operand may hold a trial or test function. The term is then a matrix inside an integrand,
@@ -122,15 +122,15 @@ class Term(fd.AbstractExternalOperator):
         return self.transposed(*self.argument_slots())
 
 
-class Variation(Term):
+class Variation(UFLTerm):
     """The change in op u when u changes by the operand."""
 
     def _map(self) -> Callable[[Array, Array], None]:
         return self.operator_data.derivative
 
 
-@GateauxDerivativeRuleset.process.register(Term)
-def _differentiate(ruleset: Any, term: Term) -> Any:
+@GateauxDerivativeRuleset.process.register(UFLTerm)
+def _differentiate(ruleset: Any, term: UFLTerm) -> Any:
     """Keeps a Jacobian one Form. UFL's own rule makes a sum of products, whose adjoint Firedrake cannot apply."""
     change = ruleset(term.operand)
     if isinstance(change, ufl.classes.Zero):
