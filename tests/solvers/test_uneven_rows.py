@@ -140,3 +140,13 @@ def test_an_island_on_a_fine_grid():
     first, second = (tfl.solve(L + contrast * island, 1.0).gather() for contrast in (1e3, 1e4))
     assert_close(tfl.solve(L + 1e8 * island, 1.0).gather(), second + (second - first) / 9, 1e-7)
     refused(tfl.ConvergenceError, "rounding.*contrast", tfl.solve, L + 1e24 * island, 1.0, 0.0, {"ksp_max_it": 40})
+
+
+@pytest.mark.parametrize("contrast", [0, 1e4, 1e8])
+@pytest.mark.parametrize("penalty", [1, 1e12])
+def test_an_insulated_region_with_a_source_has_no_solution(contrast, penalty):
+    grid = box(2, 32)
+    around = penalty * grid.field(lambda x, y: np.maximum(abs(x), abs(y)) > 0.65)
+    op = tfl.Diffusion(grid, lambda x, y: contrast * spot(x, y) + (np.maximum(abs(x), abs(y)) < 0.63))
+    parameters = {"ksp_type": "fgmres", "ksp_max_it": 100}
+    refused(tfl.ConvergenceError, "converge", tfl.solve, op + tfl.Reaction(grid, around), 1 + around, 0.0, parameters)

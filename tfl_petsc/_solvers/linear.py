@@ -18,13 +18,13 @@ from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, norm_of, reason_name
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
-from .preconditioners import FastPC
 from .stopping import RowWeights, row_sizes, row_sums, stop_on_every_row
 
 RELATIVE_TOLERANCE = 1e-10
 MOST_ITERATIONS = 2000
-# A residual that stands for an error of this relative size is only the rounding of the solution's digits.
-LAST_DIGITS = 1e-8
+# The fraction of the source that may be left unbalanced: if rounding is as large as the source, or just visible.
+FINE_IMBALANCE = 1e-7
+GROSS_IMBALANCE = 1e-2
 # Rows that differ in size by this much are named as a likely cause of a failure.
 SUSPECT_SPREAD = 1e10
 CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
@@ -136,14 +136,6 @@ class LinearSolver:
             )
         return None
 
-    def _error_is_negligible(self, difference: PETSc.Vec, solution: PETSc.Vec) -> bool:
-        """Our preconditioners are close enough to the inverse to turn a residual into the size of an error."""
-        pc, error = self.ksp.getPC(), solution.duplicate()
-        if pc.getType() != "python" or not isinstance(pc.getPythonContext(), FastPC):
-            return False
-        pc.apply(difference, error)
-        return norm_of(error) <= max(LAST_DIGITS, 10 * self.ksp.getTolerances()[0]) * norm_of(solution)
-
     def _judge(self, difference: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
         """The true residual's relative size, and whether the tolerance and rounding explain it."""
         rtol, atol, _, _ = self.ksp.getTolerances()
@@ -152,11 +144,15 @@ class LinearSolver:
         measures = [(norm_of(difference), norm_of(rhs), 1e-14 * self._assembly.spectral_bound * norm_of(solution))]
         if rows := self._uneven_rows:
             measures.append((rows.norm(difference.array_r), rows.norm(rhs.array_r), slack * rows.rounding(solution)))
-        acceptable = all(residual <= slack * max(rtol * size, atol) + rounding for residual, size, rounding in measures)
+        excess = [(residual - slack * max(rtol * size, atol), rounding) for residual, size, rounding in measures]
+        acceptable = all(over <= rounding for over, rounding in excess)
+        # Rounding excuses anything if the matrix is singular. But large couplings also magnify the last digits.
         if acceptable and any(residual > max(size / 2, atol) for residual, size, _ in measures):
-            # Rounding excuses anything if the matrix is singular. But large couplings also magnify the last digits.
             converged = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-            acceptable = bool(rows) and converged and self._error_is_negligible(difference, solution)
+            tolerance = max(FINE_IMBALANCE, slack * rtol)
+            acceptable = rows is not None and converged and rows.balances(difference, rhs, solution, tolerance)
+        elif acceptable and rows and any(over > 0 for over, _ in excess):
+            acceptable = rows.balances(difference, rhs, solution, max(GROSS_IMBALANCE, slack * rtol))
         return max(residual / (size or 1) for residual, size, _ in measures), acceptable
 
 

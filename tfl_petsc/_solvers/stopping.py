@@ -39,7 +39,8 @@ def row_sums(assembly: Assembly) -> Array | float:
     nodes, sums = assembly.nodes, 2 * abs(assembly.toeplitz_diagonal)
     if assembly.sparse is None:
         return sums
-    return sums + np.abs(nodes.read(assembly.sparse.getRowSum()))
+    total, diagonal = (np.abs(nodes.read(vec)) for vec in (assembly.sparse.getRowSum(), assembly.sparse.getDiagonal()))
+    return sums + np.maximum(total - 2 * ROUNDING * diagonal, 0)
 
 
 class RowWeights:
@@ -73,6 +74,14 @@ class RowWeights:
     def rounding(self, solution: PETSc.Vec) -> float:
         """The norm below which no solver can bring the true residual."""
         return ROUNDING * self.norm(self.sizes * solution.array_r)
+
+    def balances(self, residual: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec, tolerance: float) -> bool:
+        """The residual of a solution's last digits is orthogonal to it. That along a null vector is not."""
+        weighted = solution.array_r * (self.weights if self._by_sums is None else self._by_sums)
+        left, source = self.comm.allreduce(
+            np.array([weighted @ residual.array_r, np.abs(weighted * rhs.array_r).sum()])
+        )
+        return bool(abs(left) <= tolerance * source)
 
     def levels_agree(self, residual: Array, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float, rounding: float) -> bool:
         """Large couplings do not hold a region to any level, so a small weight would hide that its level is wrong."""
