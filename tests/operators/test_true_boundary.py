@@ -255,3 +255,14 @@ def test_nodes_midway_between_two_sides_are_corrected_alike_in_a_mirror(domain):
     own = diagonal(domain)
     assert_close(diagonal(lambda x, y: domain(-x, -y))[::-1, ::-1], own, 1e-9)
     assert abs(own[9, 9] / corrected(box(2, 20)).entries(range(1), range(1)).item() - 1) > 1e-6
+
+
+def test_a_huge_diffusivity_on_the_far_side_leaves_the_layer_here_as_it_is():
+    disc = box(2, 24, domain=lambda x, y: x * x + y * y - 0.8)
+    L, cap = (
+        tfl.TemperedLaplacian(disc, 1.2, 0.5, boundary_correction=True),
+        tfl.Diffusion(disc, lambda x, y: 1.0 * (x > 0.7)),
+    )
+    alone, moderate, huge = (tfl.solve(L + k * cap, 1.0).gather()[2, 11] for k in (0, 1e2, 1e8))
+    assert huge == pytest.approx(moderate, rel=1e-3)
+    assert 0.95 * alone < huge < alone

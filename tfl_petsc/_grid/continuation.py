@@ -7,6 +7,7 @@ layer, but inside the domain it may be anything, so it takes the place of cubics
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -27,10 +28,13 @@ SHARPER = 2.0
 FARTHER = 32.0
 
 
-def from_the_boundary(crossings: Crossings, values: Array) -> tuple[Array, dict[tuple[int, int], Array]]:
+def from_the_boundary(
+    crossings: Crossings, values: Array, bounded: Callable[[Array], Array]
+) -> tuple[Array, dict[tuple[int, int], Array]]:
     """Collective. For each unknown, a non-negative coefficient at the boundary: nearby, and along each (axis, side).
 
     Where it falls towards the boundary it is extrapolated, since one that vanishes there does not shape the layer.
+    It is averaged as `bounded(coefficient)`, or a huge one on a far side would prevail everywhere.
     """
     nodes = crossings.nodes
     around = redistributed(nodes.comm, values * nodes.in_domain(nodes.box), nodes.box, widened(nodes.box))
@@ -42,7 +46,7 @@ def from_the_boundary(crossings: Crossings, values: Array) -> tuple[Array, dict[
             second = around[tuple(i + 1 - end.side * (axis == end.axis) for axis, i in enumerate(end.cut.index))]
             at_cut = np.clip(first + end.cut.fractions * (first - second), 0, first)
             weight = ((runs.places() - runs.along(end.places[0])) / max(nodes.spacing)) ** -4
-            spread = runs.along(runs.shared(end, at_cut))
+            spread = runs.along(runs.shared(end, bounded(at_cut)))
             np.moveaxis(along[end.axis, end.side], runs.axis, -1)[runs.inside] = spread
             np.moveaxis(total, runs.axis, -1)[runs.inside] += weight * spread
             np.moveaxis(weights, runs.axis, -1)[runs.inside] += weight

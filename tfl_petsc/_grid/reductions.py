@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .nodes import Nodes
 
-Axis = int | tuple[int, ...] | None
+AxisArgument = int | tuple[int, ...] | None
 NEUTRAL: dict[np.ufunc, Any] = {
     np.add: 0.0,
     np.multiply: 1.0,
@@ -27,7 +27,7 @@ class Reduction:
     A line with no node that counts has the sum 0, and NaN for its mean and its extremes.
     """
 
-    def __init__(self, nodes: Nodes, values: Array, where: Any, axis: Axis, keepdims: bool) -> None:
+    def __init__(self, nodes: Nodes, values: Array, where: Any, axis: AxisArgument, keepdims: bool) -> None:
         self.nodes, self.values, self.keepdims = nodes, values.T, keepdims
         every = np.arange(values.ndim)
         self.axes = tuple(every.tolist() if axis is None else every[list(np.atleast_1d(axis))].tolist())

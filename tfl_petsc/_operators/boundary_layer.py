@@ -82,8 +82,7 @@ def _shares(
 
     if not np.ndim(diffusivity):
         return share(diffusivity), dict.fromkeys(boundary.crossings.cuts, share(diffusivity))
-    nearby, along = from_the_boundary(boundary.crossings, np.asarray(diffusivity))
-    return share(nearby), {way: share(values) for way, values in along.items()}
+    return from_the_boundary(boundary.crossings, np.asarray(diffusivity), share)
 
 
 def _levels(boundary: Boundary, shares: Sequence[Array]) -> Array:

@@ -18,20 +18,20 @@ from .._transforms.pyramid import Coarsening
 
 class Extension:
     """Collective. On each coarser level, `gains` say how readily a node counts as outside, and
-    `reaches` how much of that level's value carries inwards."""
+    `carries` how much of that level's value carries inwards."""
 
     def __init__(
-        self, levels: Sequence[Coarsening], outside: Array, gains: Sequence[float], reaches: Sequence[float]
+        self, levels: Sequence[Coarsening], outside: Array, gains: Sequence[float], carries: Sequence[float]
     ) -> None:
         self.levels = levels
         self.known = [outside.astype(float)]
         self.inside = 1 - self.known[0]
         self.averaging: list[Array] = []
         self.unknown: list[Array] = []
-        for level, gain, reach in zip(levels, gains, reaches, strict=True):
+        for level, gain, carry in zip(levels, gains, carries, strict=True):
             weight = level.restrict(self.known[-1])
             self.averaging.append(np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0))
-            self.unknown.append(reach * (1 - self.known[-1]))
+            self.unknown.append(carry * (1 - self.known[-1]))
             self.known.append(np.minimum(1, gain * weight / 2**outside.ndim))
 
     def confine(self, values: Array) -> None:

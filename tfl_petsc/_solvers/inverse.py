@@ -94,14 +94,14 @@ class FastInverse:
         return self.summary.extremes(eigenvalues)
 
     def _extension(self, held: Array, typical: tuple[float, float]) -> Extension:
-        """The steeper the symbol, the harder the boundary; the larger the shift, the shorter its reach."""
+        """The steeper the symbol, the harder the boundary; the larger the shift, the less it carries."""
         levels = self.nodes.shared_plan("pyramid", lambda: pyramid(self.nodes.layout, covering=False))
         wavenumbers = 0.5 ** np.arange(len(levels) + 1) / min(self.nodes.spacing)
         stiffness = abs(self.summary.weight) * self.symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2
         stiffness = np.maximum(stiffness, 1e-300)
         gains = np.clip(np.log2(stiffness[:-1] / stiffness[1:]) * 1.15, 1, 2.3)
-        reaches = stiffness[:-1] / (stiffness[:-1] + max(typical[1], 0) / 2)
-        return Extension(levels, held, list(gains), list(reaches))
+        carries = stiffness[:-1] / (stiffness[:-1] + max(typical[1], 0) / 2)
+        return Extension(levels, held, list(gains), list(carries))
 
     def apply(self, source: Array, target: Array, norm: float = 1.0, transpose: bool = False) -> None:
         """`norm` is the rough size of `source` over all ranks, which single precision needs to know."""

@@ -29,42 +29,42 @@ ANY_PIVOT = {
 FINEST_UPWINDING = 0.5
 
 
-class Method(Enum):
+class SparseMethod(Enum):
     MULTIGRID = auto()
     UPWIND_MULTIGRID = auto()
     LU = auto()
     SCHWARZ = auto()
 
 
-def method_for(nodes: Nodes, advection: float, oscillatory: bool) -> Method:
+def method_for(nodes: Nodes, advection: float, oscillatory: bool) -> SparseMethod:
     """`advection` is its largest ratio to the rest. `oscillatory` central differences defeat multigrid."""
     dim, unknowns, ranks = len(nodes.box), nodes.sizes[1], nodes.comm.size
     if dim > 1 and advection <= MODERATE_ADVECTION:
-        return Method.UPWIND_MULTIGRID if advection else Method.MULTIGRID
+        return SparseMethod.UPWIND_MULTIGRID if advection else SparseMethod.MULTIGRID
     # MUMPS keeps some global arrays, so it gets only problems of bounded size.
     if unknowns <= LARGEST_EXACT[dim] and PETSc.Sys.hasExternalPackage("mumps"):
-        return Method.LU
+        return SparseMethod.LU
     if dim == 1 or (unknowns <= ranks * LARGEST_EXACT[dim] and (oscillatory or ranks == 1)):
-        return Method.SCHWARZ
-    return Method.UPWIND_MULTIGRID
+        return SparseMethod.SCHWARZ
+    return SparseMethod.UPWIND_MULTIGRID
 
 
-def sparse_solver(matrix: PETSc.Mat, method: Method, symmetric: bool, prefix: str) -> PETSc.PC:
+def sparse_solver(matrix: PETSc.Mat, method: SparseMethod, symmetric: bool, prefix: str) -> PETSc.PC:
     """Collective. The user's options under `prefix` override the method."""
     pc, options = PETSc.PC().create(matrix.getComm()), SolverOptions(None, prefix)
     pc.setOptionsPrefix(prefix)
     pc.setOperators(matrix)
     options.defaults.update(ANY_PIVOT)
-    if method is Method.MULTIGRID:
+    if method is SparseMethod.MULTIGRID:
         pc.setType("gamg")
         options.defaults.update(AGGREGATION)
-    elif method is Method.UPWIND_MULTIGRID:
+    elif method is SparseMethod.UPWIND_MULTIGRID:
         pc.setOperators(_upwinded(matrix, FINEST_UPWINDING))
         if options.get("pc_type") in (None, "mg"):
             _set_upwinded_levels(pc, matrix, prefix)
             options.defaults.update(INCOMPLETE_SMOOTHING)
         options.defaults["sub_pc_factor_levels"] = 1
-    elif method is Method.LU and options.get("pc_type") in (None, "lu"):
+    elif method is SparseMethod.LU and options.get("pc_type") in (None, "lu"):
         pc.setType("lu")
         # On a tridiagonal matrix PETSc's own solves are many times faster.
         if matrix.getComm().size > 1 or matrix.getInfo()["nz_used"] > 3 * matrix.getSize()[0]:
@@ -86,7 +86,7 @@ def _set_upwinded_levels(pc: PETSc.PC, matrix: PETSc.Mat, prefix: str) -> None:
     """Aggregates of the symmetric part, and Galerkin matrices. Each needs upwinding, as its cells are larger."""
     even = _upwinded(matrix, 1.0)
     even.axpy(1.0, even.transpose(PETSc.Mat()))
-    aggregation = sparse_solver(even, Method.MULTIGRID, True, f"{prefix}aggregation_")
+    aggregation = sparse_solver(even, SparseMethod.MULTIGRID, True, f"{prefix}aggregation_")
     count, level_matrix = aggregation.getMGLevels(), pc.getOperators()[1]
     pc.setType("mg")
     pc.setMGLevels(count)

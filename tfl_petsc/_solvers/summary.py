@@ -1,4 +1,4 @@
-"""weight * A + diag(added), reduced to what the preconditioners need to know about it."""
+"""What the preconditioners need to know about weight * A + diag(added): its coefficients and its held nodes."""
 
 from __future__ import annotations
 

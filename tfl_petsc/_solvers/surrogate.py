@@ -15,7 +15,7 @@ from .._support.petsc import PETSc
 from .._transforms.layout import box_slices
 from .._transforms.redistribution import redistributed
 from .oscillation import exposed_nodes
-from .sparse_solver import Method, method_for, sparse_solver
+from .sparse_solver import SparseMethod, method_for, sparse_solver
 from .stand_ins import StandIn, fitted_stand_ins
 from .summary import OperatorSummary
 from .symbols import Symbols
@@ -84,7 +84,7 @@ class SparseSurrogate:
         # PETSc's thresholds for pivots are absolute, so the matrices are given entries of about 1.
         self.unit = summary.mean(summary.stiffness + np.abs(summary.rate)) or 1.0
         # One exact solver can follow the modes that a negative rate turns over. Others would break down.
-        definite = method is not Method.LU or len(self.stand_ins) > 1
+        definite = method is not SparseMethod.LU or len(self.stand_ins) > 1
         self.solvers = [
             sparse_solver(self._matrix(stand_in, definite), method, self.symmetric, prefix)
             for stand_in in self.stand_ins
