@@ -17,7 +17,7 @@ RUNS = [
     ("convergence --cells 64 --reference-cells 128", r"\d+ of 18 rows"),
     ("allen_cahn --cells 16 --time 0.002", r"0.0020: energy \S{6}"),
     ("gray_scott --dim 3 --cells 8 --time 2", r"reached t = 2 in \d+ steps"),
-    ("advection_diffusion --cells 16", r"total mass \S+"),
+    ("advection_diffusion --cells 16 --upwind", r"total mass \S+"),
     ("obstacle --cells 16", r"area of contact \S+"),
     ("exit_time --cells 16", r"longest.*"),
     pytest.param("eigenproblem --cells 64", r"eigenvalue 1: 1.15\d+", marks=pytest.mark.newer_petsc),

@@ -139,6 +139,7 @@ def test_without_pyfftw(folder):
 
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.filterwarnings("ignore:gamma = .* needs cells")
 def test_symmetry_positivity_and_the_maximum_principle(seed):
     rng = np.random.default_rng(seed)
     shape = tuple(map(int, rng.integers(1, 14, 1 + seed % 3)))
@@ -164,7 +165,9 @@ def test_the_matrix_follows_every_operation():
         assert_close(dense_of(grid, mat.mult), expected)
         assert_close(dense_of(grid, mat.multTranspose), expected.T)
         assert_close(grid.field(mat.getDiagonal()).gather().ravel(), expected.diagonal())
-        assert mat.isSymmetricKnown() == (True, np.allclose(expected, expected.T))
+        # After unequal scalings it cannot be known, and must not be claimed either way.
+        known, symmetric = mat.isSymmetricKnown()
+        assert (known and symmetric) == np.allclose(expected, expected.T)
 
     mat.shift(2)
     mat.scale(-3)

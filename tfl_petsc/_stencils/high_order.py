@@ -57,7 +57,8 @@ def heat_kernel(order: int, time: float, offsets: Array) -> Array:
         values[offsets == 0] = -1
     values[live] += np.cos(np.outer(offsets[live], angles)) @ modes / float(period)
     # Rounding would stand for tails that are far smaller, and exterior data that grow would magnify it.
-    values[np.abs(values) < ROUNDING * np.abs(modes).sum() / period] = 0
+    # Offsets that are interpolated must stay smooth.
+    values[(np.abs(values) < ROUNDING * np.abs(modes).sum() / period) & (offsets < EXACT)] = 0
     return values
 
 
