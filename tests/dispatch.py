@@ -27,6 +27,8 @@ BOARD, OWNER = "TFL_PETSC_TEST_BOARD", "TFL_PETSC_TEST_OWNER"
 WORTH_SHARING = 60
 MOST_LANES = 4
 SECONDS_FOR_A_TEST = 420
+# Each look reads the whole board, on a core that the tests need.
+SECONDS_BETWEEN_LOOKS = 2
 
 
 def in_a_launch():
@@ -135,7 +137,7 @@ class Launches:
         results, deadline, ended = {}, time.monotonic() + SECONDS_FOR_A_TEST, None
         while ended is None:
             try:
-                process.communicate(timeout=0.5)
+                process.communicate(timeout=SECONDS_BETWEEN_LOOKS)
             except subprocess.TimeoutExpired:
                 if self.stopping.is_set():
                     process.send_signal(signal.SIGINT)

@@ -143,7 +143,7 @@ class System:
 
     def largest(self, parts: Iterable[Array | float]) -> Array:
         """The largest magnitude in each part, over all ranks. NaN counts as infinite."""
-        sizes = np.array([np.maximum(np.max(part, initial=0), -np.min(part, initial=0)) for part in parts], float)
+        sizes = np.array([np.maximum.reduce(np.abs(part), axis=None, initial=0) for part in parts], float)
         sizes[np.isnan(sizes)] = np.inf
         self.nodes.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
