@@ -1,12 +1,15 @@
 import csv
 import math
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import assert_close, box, brute_force_stencil, gaussian, operator_on_gaussian, orders
+from reference import assert_close, box, brute_force_stencil, gauss, gaussian, operator_on_gaussian, orders
+from scipy.interpolate import CubicSpline
 
 import tfl_petsc as tfl
+from tfl_petsc._stencils.spline import Spline
 
 
 def test_reference_entries():
@@ -41,6 +44,29 @@ def test_entries_against_brute_force(dim, cells):
         lam = lam_h * cells / 2
         entries = tfl.TemperedLaplacian(grid, alpha, lam, gamma, normalization=1).entries(*map(range, grid.shape))
         assert_close(entries, brute_force_stencil(dim, cells, alpha, lam, gamma), 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_each_distant_entry_keeps_its_own_digits(seed):
+    rng = np.random.default_rng(seed)
+    dim, alpha, lam = 1 + seed % 3, rng.uniform(0.01, 1.99), (0, 0.003, 0.1, 0.2)[seed % 4]
+    gamma, longest = rng.choice([2, rng.uniform(alpha, 2)]), (2000, 700, 100)[dim - 1]
+    L = tfl.TemperedLaplacian(tfl.Grid([(0, 4)] * dim, 4), alpha, lam, gamma, normalization=1)
+    offsets = [range(start, start + rng.integers(longest // 2, longest)) for start in rng.choice([0, 9, 45], dim)]
+    entries, (nodes, weights) = L.entries(*offsets), gauss(12)
+    for index in [np.subtract(entries.shape, 1), *rng.integers(entries.shape, size=(60, dim))]:
+        node = np.array([axis[i] for axis, i in zip(offsets, index, strict=True)])
+        if node.max() > 2:
+            r = np.sqrt(reduce(np.add.outer, [np.r_[k - nodes, k + nodes] ** 2 for k in node]))
+            terms = np.exp(-lam * r) * r ** (gamma - dim - alpha) * reduce(np.multiply.outer, [[*weights] * 2] * dim)
+            expected = -terms.sum() / 2**dim / np.linalg.norm(node) ** gamma
+            assert entries[tuple(index)] == pytest.approx(expected, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("knots", [np.linspace(-1, 2, 4), np.linspace(-1, 2, 50), np.geomspace(1, 4, 30) - 2])
+def test_the_spline_is_scipys(knots):
+    values, points = np.cos(5 * knots), np.r_[knots, np.linspace(-1.1, 2.1, 333)]
+    assert_close(Spline(knots, values)(points), CubicSpline(knots, values)(points), 1e-13)
 
 
 def test_a_thin_box_has_the_entries_of_its_cube():

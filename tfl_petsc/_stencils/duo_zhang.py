@@ -9,22 +9,22 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy import ndimage
 
 from .._arrays import Array
 from .kernel import Kernel, radial_head, radial_tail, squared_distances
-from .quadrature import equispaced_weights, gauss, summation_rule
+from .node_integrals import node_integrals
+from .quadrature import gauss, summation_rule
 
-# Past this offset w is smooth enough to be integrated from one sample for each node.
+# Past this offset w is smooth enough to be integrated from at most one sample for each node.
 NEAR = 24
-HALO = 6
 # Pairs of (distance in cells, the Gauss order that reaches rounding from that distance on).
 GAUSS_ORDERS = ((1, 14), (2, 9), (4, 7), (8, 5), (16, 4), (64, 3))
 SUM_ORDER = 10
 FACE_ORDER = 20
+CHUNK_POINTS = 2**15
 
 
 class DuoZhangStencil:
@@ -43,12 +43,22 @@ class DuoZhangStencil:
         if not all(offsets):
             return np.zeros([len(axis) for axis in offsets])
         near = [range(axis.start, min(axis.stop, NEAR)) for axis in offsets]
-        values = np.empty([len(axis) for axis in offsets]) if near == list(offsets) else self._far_integrals(offsets)
+        if near == list(offsets):
+            values = np.empty([len(axis) for axis in offsets])
+        else:
+            values = node_integrals(self._weight, offsets, self.tempering)
         if all(near):
             integrals = self._near_integrals[tuple(slice(axis.start, axis.stop) for axis in near)]
             values[tuple(slice(len(axis)) for axis in near)] = integrals
-        values *= self._inverse_power([np.arange(axis.start, axis.stop, 1.0) for axis in offsets])
-        values *= -self.scale / 2**self.kernel.dim
+        first, *others = (np.arange(axis.start, axis.stop, 1.0) for axis in offsets)
+        across, rows = squared_distances(others), 1 + CHUNK_POINTS // values[0].size
+        for start in range(0, len(first), rows):
+            chunk, squares = values[start : start + rows], np.add.outer(first[start : start + rows] ** 2, across)
+            squares.flat[0] = squares.flat[0] or 1
+            chunk /= squares if self.gamma == 2 else squares ** (self.gamma / 2)
+            chunk *= -self.scale / 2**self.kernel.dim
+            # Under strong tempering the rule can give a negligible integral the wrong sign.
+            chunk[chunk > 0] = 0
         if not any(axis.start for axis in offsets):
             values[(0,) * self.kernel.dim] = self.diagonal
         return values
@@ -83,17 +93,20 @@ class DuoZhangStencil:
         # Blocks that differ only in the order of their axes contribute equally.
         for axes_outside in range(1, dim + 1):
             corners, weights = zip(*[outside] * axes_outside, *[inside] * (dim - axes_outside), strict=True)
-            at_corners = sum(
-                self._inverse_power([axis + step for axis, step in zip(corners, steps, strict=True)])
-                for steps in itertools.product((0, 1), repeat=dim)
-            )
+            at_corners = self._inverse_power([np.add.outer(axis, (0, 1)).ravel() for axis in corners])
+            for _ in corners:
+                at_corners = np.moveaxis(at_corners[::2] + at_corners[1::2], 0, -1)
             terms = self._cell_integrals(corners, inner) * at_corners * reduce(np.multiply.outer, weights)
             total += math.comb(dim, axes_outside) * float(terms.sum())
         return total
 
     def _weight(self, coordinates: Sequence[Array]) -> Array:
-        """w on a tensor grid, with a finite stand-in at the origin."""
-        squares = np.maximum(squared_distances(coordinates), 0.25)
+        """w on a tensor grid."""
+        return self._weight_at(squared_distances(coordinates))
+
+    def _weight_at(self, squares: Array) -> Array:
+        """w from squared distances, which are overwritten, with a finite stand-in at the origin."""
+        np.maximum(squares, 0.25, out=squares)
         exponent = np.log(squares)
         exponent *= (self.gamma - self.kernel.dim - self.kernel.alpha) / 2
         if self.tempering:
@@ -117,24 +130,21 @@ class DuoZhangStencil:
             values = np.moveaxis(values.reshape(*values.shape[:-1], -1, len(nodes)) @ weights, -1, 0)
         return values
 
-    def _far_integrals(self, offsets: Sequence[range]) -> Array:
-        values = self._weight([np.arange(axis.start - HALO, axis.stop + HALO, 1.0) for axis in offsets])
-        for axis in range(len(offsets)):
-            values = ndimage.correlate1d(values, equispaced_weights(HALO), axis)
-            values = values[(slice(None),) * axis + (slice(HALO, -HALO),)]
-        # Under strong tempering the rule can give a negligible integral the wrong sign.
-        return np.maximum(values, 0)
-
     @cached_property
     def _near_integrals(self) -> Array:
         """For offsets below NEAR, the integral of w over all 2^dim cells around the node."""
         dim = self.kernel.dim
-        cells = np.empty((NEAR,) * dim)
-        starts = [start for start, _ in GAUSS_ORDERS if start < NEAR]
-        # Each smaller cube overwrites the middle of the last with a rule of higher order.
-        for inner, outer in reversed(list(itertools.pairwise([*starts, NEAR]))):
-            cells[(slice(outer),) * dim] = self._cell_integrals([np.arange(float(outer))] * dim, inner)
-        cells[(0,) * dim] = 0
+        corners, which = _distinct_cells(dim)
+        integrals = np.zeros(len(corners))
+        for (inner, order), (outer, _) in itertools.pairwise(GAUSS_ORDERS):
+            nodes, weights = gauss(order)
+            chosen = (inner <= corners[:, -1]) & (corners[:, -1] < outer)
+            # The cells are last, for long inner loops.
+            squares = np.zeros((1, chosen.sum()))
+            for axis in corners[chosen].T:
+                squares = (squares[:, None] + np.add.outer(nodes, axis) ** 2).reshape(-1, len(axis))
+            integrals[chosen] = reduce(np.multiply.outer, [weights] * dim).ravel() @ self._weight_at(squares)
+        cells = integrals[which]
         around = np.pad(cells, (1, 0), mode="edge")
         for _ in range(dim):
             around = np.moveaxis(around[1:] + around[:-1], 0, -1)
@@ -159,3 +169,13 @@ class DuoZhangStencil:
         radii = np.sqrt(1 + squared_distances([nodes] * (dim - 1))).ravel()
         areas = reduce(np.multiply.outer, [weights] * (dim - 1), np.ones(())).ravel()
         return radii, dim * areas / radii**dim
+
+
+@cache
+def _distinct_cells(dim: int) -> tuple[Array, Array]:
+    """The corners below NEAR whose indices rise, and for every corner the row of its indices in that order."""
+    corners = np.array(list(itertools.combinations_with_replacement(range(NEAR), dim)))
+    which = np.empty((NEAR,) * dim, int)
+    for axes in itertools.permutations(corners.T):
+        which[axes] = np.arange(len(corners))
+    return corners, which

@@ -11,10 +11,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import interpolate, special
+from numpy.polynomial import chebyshev
 
 from .._arrays import Array
 from .kernel import NEGLIGIBLE_DECAY, Kernel
@@ -71,7 +71,7 @@ def tempering_factor(power: float, decay: Array) -> Array:
     log_x, weights = composite_gauss(-40, 2, panels=84, order=12)
     x = np.exp(log_x)
     shifted = x + decay[:, None]
-    return (shifted * np.exp(-(shifted**2))) @ (weights * x ** (power + 1)) * 2 / special.gamma(power / 2 + 1)
+    return (shifted * np.exp(-(shifted**2))) @ (weights * x ** (power + 1)) * 2 / math.gamma(power / 2 + 1)
 
 
 class HighOrderStencil:
@@ -89,10 +89,9 @@ class HighOrderStencil:
             return np.zeros([len(axis) for axis in offsets])
         times, weights = self._mixture
         panels = [_panels(axis) for axis in offsets]
-        factors = []
-        for h, axis in zip(self.spacing, panels, strict=True):
-            nodes = np.concatenate([nodes for nodes, _ in axis])
-            factors.append(np.array([heat_kernel(self.order, t / h**2, nodes) for t in times]) + (nodes == 0))
+        factors = [
+            _heat_kernels(self.order, tuple(times / h**2), axis) for h, axis in zip(self.spacing, offsets, strict=True)
+        ]
         values = _weighted_outer_sum(-weights, factors)
         starts_at_origin = not any(axis.start for axis in offsets)
         if starts_at_origin:
@@ -143,6 +142,13 @@ class HighOrderStencil:
         return float(weights[1:].sum() + weights[-1] / math.expm1(LOG_STEP * self.kernel.alpha / 2))
 
 
+@lru_cache(maxsize=4)
+def _heat_kernels(order: int, times: tuple[float, ...], offsets: range) -> Array:
+    """A row for each time, at the nodes of the offsets' panels. Axes of one length and spacing share it."""
+    nodes = np.concatenate([nodes for nodes, _ in _panels(offsets)])
+    return np.array([heat_kernel(order, time, nodes) for time in times]) + (nodes == 0)
+
+
 def _log_spaced(first: float, last: float) -> Array:
     steps = math.ceil((math.log(last) - math.log(first)) / LOG_STEP)
     return np.exp(math.log(first) + LOG_STEP * np.arange(steps + 1))
@@ -165,7 +171,7 @@ def _panels(offsets: range) -> list[tuple[Array, range]]:
         if stop <= EXACT or stop - start <= PANEL_NODES:
             nodes = np.arange(start, stop, 1.0)
         else:
-            nodes = start + (stop - 1 - start) * (1 + np.polynomial.chebyshev.chebpts2(PANEL_NODES)) / 2
+            nodes = start + (stop - 1 - start) * (1 + chebyshev.chebpts2(PANEL_NODES)) / 2
         panels.append((nodes, range(start, stop)))
     return panels
 
@@ -176,7 +182,8 @@ def _interpolate(values: Array, panels: list[tuple[Array, range]]) -> Array:
     for nodes, offsets in panels:
         known, values = values[: len(nodes)], values[len(nodes) :]
         if len(nodes) < len(offsets):
-            lagrange = interpolate.BarycentricInterpolator(nodes, np.eye(len(nodes)))
-            known = np.tensordot(lagrange(np.arange(offsets.start, offsets.stop, 1.0)), known, axes=1)
+            polynomials = chebyshev.chebvander(np.linspace(-1, 1, len(offsets)), PANEL_NODES - 1)
+            coefficients = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(PANEL_NODES), PANEL_NODES - 1))
+            known = np.tensordot(polynomials @ coefficients, known, axes=1)
         parts.append(known)
     return np.concatenate(parts)

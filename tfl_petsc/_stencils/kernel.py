@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from .._arrays import Array
 from .quadrature import composite_gauss
 
 # exp(-45) is below rounding even after summing over a shell of nodes.
 NEGLIGIBLE_DECAY = 45.0
+# The series of the incomplete gamma function needs so many terms there.
+SERIES_TERMS = 120
 
 
 class Stencil(Protocol):
@@ -68,11 +69,11 @@ def duo_zhang_constant(dim: int, alpha: float, lam: float) -> float:
 
 
 def radial_head(power: float, lam: float, radius: Array) -> Array:
-    """The integral of exp(-lam r) r^(power - 1) from 0 to radius, for power > 0."""
+    """The integral of exp(-lam r) r^(power - 1) from 0 to radius, for a power in (0, 2]."""
+    radius = np.minimum(radius, NEGLIGIBLE_DECAY / lam) if lam else radius
     decay = lam * radius
-    if decay.max() < 1:
-        return radius**power / power * special.hyp1f1(power, power + 1, -decay)
-    return special.gamma(power) * special.gammainc(power, decay) * lam**-power
+    series = 1 + np.cumprod(decay[..., None] / (power + np.arange(1, SERIES_TERMS)), axis=-1).sum(axis=-1)
+    return radius**power / power * np.exp(-decay) * series
 
 
 def radial_tail(alpha: float, lam: float, radius: Array) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from scipy import linalg
 
 from .._arrays import Array
 
@@ -33,7 +32,7 @@ def summation_rule(terms: range, order: int) -> Rule:
     degree = np.arange(1.0, order)
     # The recurrence of the discrete Chebyshev polynomials.
     coupling = degree / 2 * np.sqrt((count**2 - degree**2) / (4 * degree**2 - 1))
-    nodes, vectors = linalg.eigh_tridiagonal(np.zeros(order), coupling)
+    nodes, vectors = np.linalg.eigh(np.diag(coupling, -1))
     return terms.start + (count - 1) / 2 + nodes, count * vectors[0] ** 2
 
 
