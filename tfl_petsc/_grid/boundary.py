@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from .._arrays import Array
 from .._stencils.half_space import CHARGED, CURVE_WINDOW
@@ -88,6 +87,8 @@ class Curve:
 
     def _rough_normals(self, box: Box, window: float) -> tuple[Array, Array]:
         """Which nodes are inside, and the slope of a blurred indicator of the outside, zero far from the curve."""
+        from scipy import ndimage
+
         nodes = self.nodes
         margins = [int(window / h + 1e-9) + 1 for h in nodes.spacing]
         halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(box, margins, strict=True))

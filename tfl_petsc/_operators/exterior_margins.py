@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
 
 from .._grid.nodes import Nodes
 from .._stencils.gaussians import NEAREST, FarEntries
@@ -27,6 +26,8 @@ def reach_of(kernel: Kernel, side: float, tolerance: float) -> float:
     """The distance past which jumps are rarer, by `tolerance`, than leaving a box of this side at all."""
     if kernel.lam * side < 1e-12:
         return math.inf
+    from scipy import optimize
+
     jump = min(side, 1 / kernel.lam)
     share = tolerance * (jump / side) ** 2
     allowed, farthest = share * kernel.mass_beyond(jump), (1 - math.log(share)) / kernel.lam + jump

@@ -16,7 +16,6 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from mpi4py import MPI
 from numpy.polynomial import chebyshev
-from scipy import special
 
 from .._arrays import Array
 from .._grid.exterior import Exterior, step_off_the_walls
@@ -142,6 +141,8 @@ class FullShell:
 
     def _order(self, half: float) -> int:
         """The points that interpolate the kernel on a run of this half length, even at the end where it is least."""
+        from scipy import special
+
         accuracy, fall = self.kernel.accuracy, self.entries.decay * half
         tempered = special.ive(np.arange(100), fall) > accuracy * math.exp(-2 * fall)
         return max(math.ceil(-math.log(accuracy) / math.asinh(self.kernel.nearest / half)), int(tempered.sum())) + 2

@@ -12,7 +12,6 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import special
 
 from .._arrays import Array
 from .._stencils.gaussians import UNDERFLOW, FarEntries, GaussianSum
@@ -144,6 +143,8 @@ class ShellKernel:
 
     def _degree(self, half: float, dim: int) -> int:
         """The number of Chebyshev points for the effect along an axis of this half length."""
+        from scipy import special
+
         if half == 0:
             return 1
         ratio = self.nearest / half
@@ -237,6 +238,8 @@ class Shell(ShellKernel):
 
     def taper(self, mesh: Mesh, share: float) -> Array:
         """Falls smoothly from 1 at the hole to 0 at this share of the shell's thickness."""
+        from scipy import special
+
         axes = zip(mesh.panels, self.inner, self.outer, strict=True)
         across = [(panels.gaps - near) / (share * max(far - near, 1)) for panels, near, far in axes]
         return reduce(np.multiply.outer, [special.erfc(8.6 * (u - 0.5)) / 2 for u in across])

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._grid.exterior import far_value
 from .._grid.field import Field, filled_outside
@@ -21,6 +21,9 @@ from .matrix import OperatorMatrix
 from .scipy_adapter import linear_operator
 from .terms import LocalTerm, NonlocalTerm
 from .user_matrix import MatrixTerm
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 MOST_DENSE_ROWS = 2**14
 

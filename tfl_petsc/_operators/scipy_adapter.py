@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Array
 from .._grid.grid import Grid
 from .._grid.nodes import nodes_of
 from .matrix import VecMap
 
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
 
 def linear_operator(grid: Grid, action: VecMap, transpose: VecMap) -> LinearOperator:
+    from scipy.sparse.linalg import LinearOperator
+
     if grid.comm.size > 1:
         raise ValueError("SciPy's solvers run on one rank: make the grid with comm=PETSc.COMM_SELF")
     nodes = nodes_of(grid)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Array
 from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context
@@ -16,6 +16,9 @@ from .._support.checks import instance
 from .._support.garbage import outlive
 from .._support.petsc import PETSc, norm_of
 from .inverse import FastInverse
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 APPLY_EVENT = PETSc.Log.Event("TFLPCApply")
 SETUP_EVENT = PETSc.Log.Event("TFLPCSetUp")

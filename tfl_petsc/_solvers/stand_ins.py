@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from .._arrays import Array
 
@@ -57,6 +56,7 @@ def _tangents(wavenumbers: Array, symbol: Array, count: int) -> Array:
 
 def _fit(shares: Array, diffusion: Array, reaction: Array, local: Array) -> tuple[Array, float]:
     """The factors on the three parameters of each stand-in. The last three are [sample, stand-in, wavenumber]."""
+    from scipy.optimize import least_squares
 
     def terms(logarithms: Array) -> tuple[Array, Array, Array]:
         factors = np.exp(logarithms).reshape(3, -1, 1)

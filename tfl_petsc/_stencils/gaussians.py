@@ -14,7 +14,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy import linalg, special
 
 from .._arrays import Array
 from .duo_zhang import DuoZhangStencil
@@ -157,6 +156,8 @@ def _repeated(operation: Callable[[Polynomial], Polynomial], times: int) -> list
 
 def _heat_polynomials(order: int, times: Array) -> Array:
     """The lattice heat kernel divided by the Gaussian: Edgeworth's series, in Laguerre polynomials."""
+    from scipy import special
+
     degrees = np.arange(SERIES_TERMS)
     # The central difference's symbol, as a series in the square of the angle.
     second_order = Polynomial(-2 * (-1.0) ** degrees * (degrees > 0) / special.factorial(2 * degrees))
@@ -180,6 +181,8 @@ def _trimmed(polynomials: Array, accuracy: float) -> Array:
 
 def _merge_flat(rates: Array, weights: Array, flat: float) -> tuple[Array, Array]:
     """Replace the rates below `flat` by the Gauss rule for their weights."""
+    from scipy import linalg
+
     merged = (rates < flat) & (weights > 0)
     if merged.sum() <= 2 * MERGED:
         return rates, weights

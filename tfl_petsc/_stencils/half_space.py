@@ -13,12 +13,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import interpolate
 
 from .._arrays import Array
 from .kernel import Kernel, Stencil, sphere_area, squared_distances
 from .profile import Profile
 from .quadrature import gauss
+from .spline import Spline
 
 PROFILE_STEPS = 2**15
 CHUNK_POINTS = 2**14
@@ -141,16 +141,16 @@ class HalfSpace:
         return far_integral(distances) - (near_mass + far_mass) * self.profile(distances)
 
     @cached_property
-    def _blurred_profile(self) -> interpolate.CubicSpline:
+    def _blurred_profile(self) -> Spline:
         """The blur has no second moment, so it leaves the smooth part of V alone."""
         heights, weights = _panels(np.concatenate([[0], 4.0 ** np.arange(-12, 0), np.arange(0.5, 10, 0.5)]))
         depths = np.linspace(*CHARGED, 161)
         squares = ((depths[:, None] - heights) / BLUR) ** 2
         blur = (3 - squares) * np.exp(-squares / 2) / (2 * BLUR * math.sqrt(2 * math.pi))
-        return interpolate.CubicSpline(self.cell * depths, blur @ (weights * self.profile(self.cell * heights)))
+        return Spline(self.cell * depths, blur @ (weights * self.profile(self.cell * heights)))
 
     @cached_property
-    def _far_part(self) -> tuple[interpolate.CubicSpline, float]:
+    def _far_part(self) -> tuple[Spline, float]:
         """The far kernel's integral against V, as a function of d, and its whole mass."""
         edges = self.radius * np.concatenate(
             [[0], 4.0 ** np.arange(-12, -1), np.arange(1, 20) / 8, 2.5 * 2.0 ** np.arange(40)]
@@ -160,7 +160,7 @@ class HalfSpace:
         beyond = float(self.marginal(edges[-1])) * edges[-1] / self.kernel.alpha
         integrals = self.marginal(heights - distances[:, None]) @ (weights * self.profile(heights))
         integrals += 2 * beyond * self.profile(edges[-1:])
-        return interpolate.CubicSpline(distances, integrals), 2 * (float(self.marginal(heights) @ weights) + beyond)
+        return Spline(distances, integrals), 2 * (float(self.marginal(heights) @ weights) + beyond)
 
     def marginal(self, heights: Array) -> Array:
         """The kernel outside the window, integrated over planes at these heights."""
@@ -169,7 +169,7 @@ class HalfSpace:
         )
 
     @cached_property
-    def _envelope(self) -> interpolate.CubicSpline:
+    def _envelope(self) -> Spline:
         """The marginal without its power law, against a height that turns logarithmic."""
         dim, radius = self.kernel.dim, self.radius
         stretched = np.concatenate([np.linspace(0, 1.2, 60, endpoint=False), np.linspace(1.2, 30, 240)])
@@ -181,7 +181,7 @@ class HalfSpace:
             scale = np.hypot(heights, radius / 2)[:, None]
             planes = self._far_kernel(np.hypot(heights[:, None], scale * along)) * scale ** (dim - 1)
             values = sphere_area(dim - 1) * planes @ (weights * along ** (dim - 2))
-        return interpolate.CubicSpline(stretched, values * np.hypot(heights, radius) ** (1 + self.kernel.alpha))
+        return Spline(stretched, values * np.hypot(heights, radius) ** (1 + self.kernel.alpha))
 
     def _far_kernel(self, distances: Array) -> Array:
         kernel, distances = self.kernel, np.maximum(distances, FLAT_FRACTION * self.radius)

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from .._arrays import Array
 
@@ -19,11 +18,15 @@ class InterpolatedLevelSet:
     """The cubic spline through values at the interior nodes of a box, as a function of the coordinates."""
 
     def __init__(self, values: Array, lower: Sequence[float], spacing: Sequence[float]) -> None:
+        from scipy import ndimage
+
         self.lower, self.spacing = lower, spacing
         self.values = np.pad(values.astype(float), PADDING, "reflect", reflect_type="odd")
         self.coefficients = ndimage.spline_filter(self.values, mode="mirror")
 
     def __call__(self, *coordinates: Array) -> Array:
+        from scipy import ndimage
+
         axes = zip(coordinates, self.lower, self.spacing, self.values.shape, strict=True)
         places = [np.clip((x - lower) / h + (PADDING - 1), 0, n - 1) for x, lower, h, n in axes]
         cells = [np.minimum(place.astype(np.intp), n - 2) for place, n in zip(places, self.values.shape, strict=True)]

@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import linalg
 
 from .._arrays import Array
 
@@ -35,7 +34,7 @@ def lobatto_sum(count: float, order: int) -> tuple[Array, Array, Array]:
     for square in squares[:-1]:
         ratio = 1 - square / ratio
     squares[-1] = ratio
-    places, vectors = linalg.eigh_tridiagonal(np.zeros(order), np.sqrt(squares))
+    places, vectors = np.linalg.eigh(np.diag(np.sqrt(squares), -1))
     places[[0, -1]] = -1, 1
     weights = vectors[0] ** 2
     return (places - places[::-1]) / 2, (weights + weights[::-1]) / 2, vectors[-JUDGED:] * vectors[0]

@@ -12,10 +12,10 @@ from fractions import Fraction
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy import interpolate, special
 
 from .._arrays import Array
 from .kernel import Kernel, fractional_constant, sphere_area
+from .spline import Spline
 
 # V / dist^(alpha/2) is tabulated for lam * dist between these powers of e.
 LOG_RANGE = (-60.0, 24.0)
@@ -33,7 +33,7 @@ class Profile:
 
     def __init__(self, kernels: Sequence[tuple[float, Kernel]], diffusivity: float, cell: float) -> None:
         self.cell, self.nearest = cell, NEAREST * cell
-        self.table: interpolate.CubicSpline | None = None
+        self.table: Spline | None = None
         if len(kernels) == 1 and not diffusivity:
             ((_, kernel),) = kernels
             self.power = kernel.alpha
@@ -76,6 +76,8 @@ def _off_one(alpha: float) -> float:
 
 def _log_symbol(dim: int, alpha: float, wavenumbers: Array) -> Array:
     """At lam = 1, up to a constant."""
+    from scipy import special
+
     alpha = _off_one(alpha)
     a, b, c, squared = -alpha / 2, (1 - alpha) / 2, dim / 2, wavenumbers**2
     series = a * b / c * squared * (1 - (a + 1) * (b + 1) / (2 * c + 2) * squared)
@@ -95,7 +97,7 @@ def _stehfest_weights() -> Array:
 
 
 @lru_cache(maxsize=16)
-def _log_tempering(dim: int, alpha: float) -> interpolate.CubicSpline:
+def _log_tempering(dim: int, alpha: float) -> Spline:
     """log(V / dist^(alpha/2)) against log(lam dist)."""
     return _inverted(lambda log_wavenumbers: _log_symbol(dim, alpha, np.exp(log_wavenumbers)), alpha)
 
@@ -103,7 +105,7 @@ def _log_tempering(dim: int, alpha: float) -> interpolate.CubicSpline:
 @lru_cache(maxsize=16)
 def _log_table_of_sum(
     dim: int, parts: tuple[tuple[float, float, float], ...], log_diffusivity: float, power: float
-) -> interpolate.CubicSpline:
+) -> Spline:
     """Each part is a kernel's alpha, log(lam) and log(constant), with lengths in cells."""
 
     def log_symbol(log_wavenumbers: Array) -> Array:
@@ -121,7 +123,7 @@ def _log_table_of_sum(
     return _inverted(log_symbol, power)
 
 
-def _inverted(log_symbol: Callable[[Array], Array], power: float) -> interpolate.CubicSpline:
+def _inverted(log_symbol: Callable[[Array], Array], power: float) -> Spline:
     """log(V / dist^(power/2)) against log(dist), by the Gaver-Stehfest inversion."""
     step, margin = 0.25, 140
     log_distances = np.arange(LOG_RANGE[0], LOG_RANGE[1] + step, step)
@@ -134,4 +136,4 @@ def _inverted(log_symbol: Callable[[Array], Array], power: float) -> interpolate
     centres = windows[:, margin]
     factors = np.exp(-(windows - centres[:, None]) @ (poisson / poisson.sum(axis=0)) / 2)
     weights = _stehfest_weights() * multiples ** (-1 - power / 2)
-    return interpolate.CubicSpline(log_distances, np.log(factors @ weights / weights.sum()) - centres / 2)
+    return Spline(log_distances, np.log(factors @ weights / weights.sum()) - centres / 2)

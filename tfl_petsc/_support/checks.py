@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -52,7 +53,8 @@ def instance(name: str, value: object, kind: type[Kind]) -> Kind:
 
 
 def real_array(name: str, value: Any) -> Array:
-    if np.ma.is_masked(value):
+    # NumPy loads that module on first use, which is slow.
+    if "numpy.ma" in sys.modules and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill them first")
     try:
         array = np.asarray(value)
