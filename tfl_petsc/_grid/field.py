@@ -17,6 +17,7 @@ from .._arrays import Array
 from .._output.plot import drawn
 from .._support.checks import is_number, real_number
 from .._support.petsc import PETSc
+from .._support.recording import recordable
 from .exterior import Exterior, ExteriorData, exterior_values
 from .interpolation import values_at
 from .nodal import FieldBase, as_array, is_operand, pointwise
@@ -36,7 +37,9 @@ def _operator(ufunc: np.ufunc, reflected: bool = False, number: str | None = Non
             return NotImplemented
         if number and is_number(other):
             divides = ufunc is np.divide and not reflected
-            other = real_number(number, other, *(("finite and not zero", bool) if divides else ()))
+            # A good float stays the object that it is, which a recorder may know.
+            if not (isinstance(other, float) and math.isfinite(other) and (other or not divides)):
+                other = real_number(number, other, *(("finite and not zero", bool) if divides else ()))
         return ufunc_call(ufunc, "__call__", (other, self) if reflected else (self, other), {})
 
     return method
@@ -103,6 +106,7 @@ class Field(FieldBase):
         """
         return values_at(nodes_of(self.grid), self._stored(), self.exterior, coordinates)
 
+    @recordable
     def norm(self, kind: float | str = 2) -> float:
         """The L^p norm over the domain, weighted by the cell volume. Collective.
 
@@ -118,6 +122,7 @@ class Field(FieldBase):
         total = self.grid.comm.allreduce(float(np.sum((magnitudes / largest) ** power)), MPI.SUM)
         return float(largest * (math.prod(self.grid.spacing) * total) ** (1 / power))
 
+    @recordable
     def integral(self) -> float:
         """The sum over the domain, times the cell volume. Collective."""
         return math.prod(self.grid.spacing) * self.grid.comm.allreduce(float(self._values_in_domain().sum()))
@@ -126,6 +131,7 @@ class Field(FieldBase):
     min, max, argmin, argmax = (_reduction(function) for function in (np.min, np.max, np.argmin, np.argmax))
     any, all = _reduction(np.any), _reduction(np.all)
 
+    @recordable
     def copy(self) -> Field:
         """A field with the same values in a Vec of its own. Collective."""
         return self._sibling(self._stored(), self.exterior)
@@ -168,13 +174,13 @@ class Field(FieldBase):
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
 
     def __neg__(self) -> Field:
-        return pointwise(np.negative, [self])
+        return ufunc_call(np.negative, "__call__", [self], {})
 
     def __pos__(self) -> Field:
         return self.copy()
 
     def __abs__(self) -> Field:
-        return pointwise(np.absolute, [self])
+        return ufunc_call(np.absolute, "__call__", [self], {})
 
     def __invert__(self) -> Field:
         return ufunc_call(np.invert, "__call__", [self], {})

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.recording import recordable
 from .nodal import FieldBase, as_array, blank_like, gathered, is_mask, is_operand, operand_on, pointwise, stored
 from .nodes import nodes_of
 from .reductions import NEUTRAL, Reduction
@@ -48,6 +49,7 @@ OF_SHAPE_AND_TYPE = {"shape", "ndim", "size", "iscomplexobj", "isrealobj", "resu
 FILLED_WITH = {"zeros_like": (0.0,), "empty_like": (0.0,), "ones_like": (1.0,), "full_like": ()}
 
 
+@recordable
 def ufunc_call(ufunc: Any, method: str, inputs: Sequence[Any], options: Options) -> Any:
     outs = options.get("out", ())
     if not all(map(is_operand, inputs)):
@@ -92,6 +94,7 @@ def _into(operation: Function, operands: Sequence[Any], out: Any, where: Any = T
     return pointwise(np.where, [where, pointwise(operation, operands, blank_like(out)), out], out)
 
 
+@recordable
 def function_call(function: Function, arguments: Sequence[Any], options: Options) -> Any:
     name = function.__name__
     if function is np.linalg.norm:

@@ -16,6 +16,7 @@ from .._grid.values import values_on
 from .._support.checks import is_number, real_number, whole_number
 from .._support.collective import failing_together, require_agreement
 from .._support.petsc import PETSc
+from .._support.recording import recordable
 from .assembly import Assembly, Terms
 from .matrix import OperatorMatrix
 from .scipy_adapter import linear_operator
@@ -80,6 +81,7 @@ class Operator:
         mat = self.mat()
         return linear_operator(self.grid, mat.mult, mat.multTranspose)
 
+    @recordable
     def __matmul__(self, field: Field) -> Field:
         """The operator applied to a field and its exterior data. The result is zero outside."""
         if not isinstance(field, Field):

@@ -16,6 +16,7 @@ from .._support.collective import failing_together
 from .._support.errors import ConvergenceError
 from .._support.options import Parameters, SolverOptions
 from .._support.petsc import PETSc, norm_of, reason_name
+from .._support.recording import recordable
 from .defaults import needs_entries, set_default_solver
 from .oscillation import REMEDY, exposed_nodes, warn_of_oscillation
 from .stopping import RowWeights, row_sizes, row_sums, stop_on_every_row
@@ -74,6 +75,7 @@ class LinearSolver:
             self.ksp.setFromOptions()
             self.ksp.setUp()
 
+    @recordable
     def solve(self, f: Value) -> Field:
         """The solution, for f a number, a function, a Field, a Vec or an array.
 
@@ -90,26 +92,27 @@ class LinearSolver:
         solution.vec.shift(far_value(self._exterior))
         return filled_outside(solution)
 
-    def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
         ksp = self.ksp
+        run = ksp.solveTranspose if transpose else ksp.solve
         with self._options.inserted():
-            ksp.solve(rhs, solution)
+            run(rhs, solution)
         self._options.warn_of_unread()
-        failure = self._failure(rhs, solution)
+        failure = self._failure(rhs, solution, transpose)
         if failure and self._uneven_rows and ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
             # With uneven rows a method's own residual drifts from the true one, which a restart takes up again.
             from_guess = ksp.getInitialGuessNonzero()
             ksp.setInitialGuessNonzero(True)
             try:
                 with self._options.inserted():
-                    ksp.solve(rhs, solution)
+                    run(rhs, solution)
             finally:
                 ksp.setInitialGuessNonzero(from_guess)
-            failure = self._failure(rhs, solution)
+            failure = self._failure(rhs, solution, transpose)
         if failure:
             raise ConvergenceError(failure)
 
-    def _failure(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+    def _failure(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> str | None:
         ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason
         reason, size = cast(int, ksp.getConvergedReason()), norm_of(rhs)
         problem = reason_name(reasons, reason) if reason < 0 else None
@@ -119,7 +122,7 @@ class LinearSolver:
         elif problem or self._uneven_rows or reason == reasons.CONVERGED_ITS or ksp.getType() not in ("cg", "fcg"):
             # A method may report success without having looked at the residual, or from a drifted estimate.
             difference = rhs.duplicate()
-            self._mat.mult(solution, difference)
+            (self._mat.multTranspose if transpose else self._mat.mult)(solution, difference)
             difference.axpy(-1, rhs)
             relative, acceptable = self._judge(difference, rhs, solution)
             if not acceptable:
@@ -154,6 +157,11 @@ class LinearSolver:
         elif acceptable and rows and any(over > 0 for over, _ in excess):
             acceptable = rows.balances(difference, rhs, solution, max(GROSS_IMBALANCE, slack * rtol))
         return max(residual / (size or 1) for residual, size, _ in measures), acceptable
+
+
+def apply_inverse(solver: LinearSolver, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
+    """Collective. A checked solve with the solver's matrix or its transpose, and no exterior data."""
+    solver._solve(rhs, solution, transpose and not solver._assembly.symmetric)
 
 
 def solve(
