@@ -6,6 +6,7 @@ from . import _start  # noqa: F401
 # isort: split
 from . import _forms  # noqa: F401
 from ._bridge import dirichlet_bc, from_function, function_space, to_function
+from ._covering import covering_grid
 from ._preconditioner import FormPC, solver_parameters
 from ._series import VTKSeries
 from ._term import UFLOperator
@@ -14,6 +15,7 @@ __all__ = [
     "FormPC",
     "UFLOperator",
     "VTKSeries",
+    "covering_grid",
     "dirichlet_bc",
     "from_function",
     "function_space",
