@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from reference import assert_close, box, grid_of_shape, on_last_rank, random_array, refused
 
 import tfl_petsc as tfl
+from tfl_petsc._grid.nodes import nodes_of
 
 
 def test_unequal_sides():
@@ -136,3 +137,31 @@ def test_fields_of_different_grids(comm):
         refused(ValueError, "different grid", L.grid.field(1).__add__, other.field(1))
         refused(ValueError, "different grid", L.__add__, tfl.Diffusion(other))
     assert (L @ box(2, 6).field(1)).norm() > 0
+
+
+def dmda_of(vec):
+    return vec.query("__PETSc_dm")
+
+
+def test_one_rank_makes_its_dmda_only_when_a_vec_may_be_seen():
+    grid = tfl.Grid([(0, 1), (0, 2)], 12, PETSc.COMM_SELF, lambda x, y: x + y - 2)
+    L = tfl.TemperedLaplacian(grid, 1.2) + tfl.Diffusion(grid)
+    u = tfl.solve(L, grid.field(lambda x, y: 1 + x), exterior=2.0)
+    values, twice = u.gather(), 2 * u
+    assert (L @ u).norm() > 0 and "dm" not in vars(nodes_of(grid))
+    view = u.local
+    assert dmda_of(u.vec) == dmda_of(twice.vec) == grid.dm
+    u.vec.scale(2)
+    assert (view == 2 * values).all() and (u.gather() == twice.gather()).all()
+
+
+def test_the_vecs_that_a_user_sees_are_on_the_dmda():
+    def solver(**parameters):
+        L = tfl.TemperedLaplacian(tfl.Grid([(0, 1), (0, 2)], 6, PETSc.COMM_SELF), 1.2)
+        return tfl.LinearSolver(L, solver_parameters=parameters)
+
+    watched, viewed, seen = solver(), solver(ksp_view_solution="ascii:/dev/null"), []
+    watched.ksp.setMonitor(lambda ksp, *_: seen.append(dmda_of(ksp.buildSolution()).getSizes()))
+    watched.solve(1.0), viewed.solve(1.0)
+    assert set(seen) == {dmda_of(viewed.ksp.getSolution()).getSizes()} == {(2, 5)}
+    assert dmda_of(solver().ksp.getOperators()[0].createVecLeft()).getSizes() == (2, 5)

@@ -69,3 +69,17 @@ def test_each_array_of_row_weights_costs_one_product():
     before = event.getPerfInfo()["count"]
     mat.mult(*mat.createVecs())
     assert event.getPerfInfo()["count"] == before + 3
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("domain", [None, CASES[3][1]])
+def test_the_shifted_product_on_arrays(domain):
+    grid, first, second, local = pieces((5, 6), domain)
+    values = random_array(grid.shape, 4)
+    source = np.array(values[grid.owned].T, order="C")
+    source.flags.writeable = False
+    for op in (first, local, general(grid, first, second, local)[0] + tfl.Advection(grid, (1, 2))):
+        dense, target = dense_of(grid, op.mat().mult) + 3 * np.eye(30), np.full_like(source, np.nan)
+        for transpose, matrix in enumerate((dense, dense.T)):
+            assembly_of(op).multiply(source, target, bool(transpose), 3.0)
+            assert_close(target.T, (matrix @ values.ravel()).reshape(grid.shape)[grid.owned])

@@ -5,6 +5,8 @@ from reference import assert_close, box, dense_of, dense_toeplitz, grid_of_shape
 from scipy import fft
 
 import tfl_petsc as tfl
+from tfl_petsc._operators.operator import assembly_of
+from tfl_petsc._solvers.inverse import FastInverse
 
 
 def python_pc(mat, name, **options):
@@ -173,3 +175,18 @@ def test_the_command_line_overrides_parameters_under_each_prefix():
         assert database["a_ksp_type"] == "bcgs"
     finally:
         del database["a_ksp_type"]
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("weight", [1.0, -1.0])
+def test_an_inverse_on_a_box_follows_its_shift_exactly(weight):
+    grid = grid_of_shape((7, 6))
+    assembly = assembly_of(weight * (tfl.TemperedLaplacian(grid, 1.3) + tfl.Diffusion(grid) + tfl.Reaction(grid, 2)))
+    source = np.array(random_array(grid.shape)[grid.owned].T, order="C")
+    kept, followed, fresh = FastInverse(assembly, "sine", 1.0, 5 * weight), *np.empty((2, *source.shape))
+    for shift in weight * np.array([5.001, 1e4, -3]):
+        assert kept.follow(assembly, "sine", shift)
+        kept.apply(source, followed)
+        FastInverse(assembly, "sine", 1.0, shift).apply(source, fresh)
+        assert_close(followed, fresh)
+    assert not kept.follow(assembly, "sine", -1e6 * weight)

@@ -13,7 +13,6 @@ from .._transforms.layout import Layout
 
 def create_dmda(layout: Layout) -> PETSc.DMDA | None:
     """Collective. None if some rank would own no node, which a DMDA does not allow."""
-    release_within(layout.comm)
     if any(parts > length for parts, length in zip(layout.parts, layout.shape, strict=True)):
         return None
     da = PETSc.DMDA().create(

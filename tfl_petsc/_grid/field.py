@@ -21,7 +21,7 @@ from .._support.recording import recordable
 from .exterior import Exterior, ExteriorData, exterior_values
 from .interpolation import values_at
 from .nodal import FieldBase, as_array, is_operand, pointwise
-from .nodes import nodes_of
+from .nodes import WorkVec, nodes_of
 from .numpy_calls import function_call, ufunc_call
 from .picture import picture_of
 
@@ -62,14 +62,24 @@ class Field(FieldBase):
 
     Attributes:
         grid: the grid.
-        vec: the PETSc Vec, on `grid.dm`.
         exterior: a number or an `Exterior`. Nodes outside the domain hold its values.
     """
 
     grid: Grid
 
     def __init__(self, grid: Grid, vec: PETSc.Vec, exterior: ExteriorData = 0.0) -> None:
-        self.grid, self.vec, self.exterior = grid, vec, exterior
+        self.grid, self.exterior = grid, exterior
+        if isinstance(vec, WorkVec):
+            self._work_vec = vec
+        else:
+            self.vec = vec
+
+    @cached_property
+    def vec(self) -> PETSc.Vec:
+        """The PETSc Vec, on `grid.dm`."""
+        vec = nodes_of(self.grid).new_vec()
+        vars(self).pop("_work_vec").copy(vec)
+        return vec
 
     def __repr__(self) -> str:
         return f"Field({self.grid!r}, exterior={self.exterior!r})"
@@ -215,15 +225,15 @@ class Field(FieldBase):
         return mask
 
     def _stored(self) -> Array:
-        return nodes_of(self.grid).read(self.vec)
+        return nodes_of(self.grid).read(_storage(self))
 
     def _sibling(self, values: Array, exterior: ExteriorData) -> Field:
         if values.dtype == bool:
             return Mask(self.grid, values, exterior)
         nodes = nodes_of(self.grid)
-        result = Field(self.grid, nodes.new_vec(), exterior)
-        nodes.write(result.vec)[...] = values
-        return result
+        vec = nodes.work_vec()
+        nodes.write(vec)[...] = values
+        return Field(self.grid, vec, exterior)
 
     def _values_in_domain(self) -> Array:
         inside = nodes_of(self.grid).inside
@@ -241,7 +251,7 @@ class Mask(Field):
         self._values = np.array(np.broadcast_to(values, nodes_of(grid).local_shape), float, order="C")
 
     @cached_property
-    def vec(self) -> PETSc.Vec:  # type: ignore[override]
+    def vec(self) -> PETSc.Vec:
         nodes = nodes_of(self.grid)
         vec = nodes.new_vec()
         nodes.write(vec)[...] = self._values
@@ -263,11 +273,17 @@ class Mask(Field):
         return super()._stored() if "vec" in vars(self) else self._values
 
 
+def _storage(field: Field) -> PETSc.Vec:
+    """The Vec that holds the values, without the cost of a DMDA if nobody has asked for one."""
+    own = vars(field)
+    return own["_work_vec"] if "_work_vec" in own and "vec" not in own else field.vec
+
+
 def filled_outside(field: Field) -> Field:
     """Collective. Give the nodes outside the domain their exterior values."""
     nodes, exterior = nodes_of(field.grid), field.exterior
     if nodes.inside is not None:
         outside = ~nodes.inside
         values = exterior_values(nodes, exterior, nodes.box, outside) if isinstance(exterior, Exterior) else exterior
-        np.copyto(nodes.write(field.vec), values, where=outside)
+        np.copyto(nodes.write(_storage(field)), values, where=outside)
     return field

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from .._arrays import Array
 from .._support.checks import is_number, real_array, real_number, whole_number
 from .._support.collective import failing_together, require_agreement
+from .._support.garbage import release_within
 from .._support.memory import require_memory
 from .._support.petsc import PETSc, as_communicator, release_dropped, require_real_double
+from .._support.recording import recordable
 from .._transforms.layout import Layout, box_slices
-from .dmda import checked_layout_of, create_dmda
+from .dmda import checked_layout_of
 from .domain import ROUNDING, coordinate_rounding, restrict_to_domain
 from .exterior import ExteriorLike, as_exterior
 from .field import Field, filled_outside
@@ -56,8 +58,9 @@ class Grid(GridBase):
         require_agreement(comm, bounds=box, cells=shape, domain=domain is None)
         _require_room(comm, shape)
         release_dropped(comm)
+        release_within(comm)
         layout = Layout.balanced(comm, shape[::-1])
-        self._set_up(layout, box, spacing, create_dmda(layout), domain)
+        self._set_up(layout, box, spacing, None, domain)
 
     @classmethod
     def from_dmda(cls, da: PETSc.DMDA, bounds: ArrayLike, domain: Domain = None) -> Grid:
@@ -131,6 +134,7 @@ class Grid(GridBase):
             )
         return self._nodes.dm
 
+    @recordable
     def field(self, value: Value, exterior: ExteriorLike = 0.0) -> Field:
         """A new Field. Collective.
 
@@ -143,9 +147,9 @@ class Grid(GridBase):
             data = as_exterior(exterior)
         require_agreement(self.comm, exterior=data if is_number(data) else "a function")
         values = values_on(self, "value", value)
-        result = Field(self, self._nodes.new_vec(), data)
-        self._nodes.write(result.vec)[...] = values
-        return filled_outside(result)
+        vec = self._nodes.work_vec()
+        self._nodes.write(vec)[...] = values
+        return filled_outside(Field(self, vec, data))
 
 
 def _checked_bounds(bounds: ArrayLike) -> Bounds:

@@ -6,6 +6,7 @@ Arrays and per-axis tuples here are in storage order, [z, y, x]. Users' function
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from .._arrays import Array
 from .._support.checks import require_finite
 from .._support.collective import failing_together
+from .._support.garbage import remember_communicator
 from .._support.petsc import PETSc, release_dropped, same_ranks
 from .._transforms.layout import Box, Layout, box_slices
+from .dmda import create_dmda
 from .functions import evaluated as evaluated
 
 Plan = TypeVar("Plan")
@@ -25,13 +28,20 @@ def widened(box: Box, by: int = 1) -> Box:
     return tuple(range(axis.start - by, axis.stop + by) for axis in box)
 
 
+class WorkVec(PETSc.Vec):
+    """A Vec that knows no DMDA, and so must not reach the user."""
+
+
 class Nodes:
     """The interior nodes that this rank owns. `inside` marks those in the domain, if there is one."""
 
     def __init__(
         self, layout: Layout, bounds: Sequence[tuple[float, float]], spacing: Sequence[float], dm: PETSc.DMDA | None
     ) -> None:
-        self.layout, self.comm, self.dm = layout, layout.comm, dm
+        self.layout, self.comm = layout, layout.comm
+        # Several ranks must make it together, and a user may well ask for it on one alone.
+        if dm or self.comm.size > 1:
+            self.dm = dm or create_dmda(layout)
         self.bounds, self.spacing = tuple(bounds), tuple(spacing)
         self.box, self.local_shape = layout.box, layout.local_shape
         # As users see it, x first.
@@ -44,6 +54,20 @@ class Nodes:
         self.domain_function: Callable[..., Any] | None = None
         self.domain_digest = 0
         self._plans: dict[Hashable, Any] = {}
+
+    @cached_property
+    def dm(self) -> PETSc.DMDA | None:
+        """Made on demand, since it takes the time of several products and the memory of three Vecs."""
+        return create_dmda(self.layout)
+
+    def work_vec(self) -> PETSc.Vec:
+        """As `new_vec`, but not worth making the DMDA for."""
+        if "dm" in vars(self):
+            return self.new_vec()
+        release_dropped(self.comm)
+        vec = WorkVec().createWithArray(np.zeros(self.sizes[0]), comm=self.comm)  # type: ignore[arg-type]
+        remember_communicator(vec)
+        return vec
 
     def new_vec(self) -> PETSc.Vec:
         release_dropped(self.comm)

@@ -37,10 +37,12 @@ class Assembly:
 
     Attributes:
         nonlocal_terms, local_terms: with their weights, and without the boundary correction.
-        sparse: all that is no convolution, as it is applied; or None.
+        coupling: the local terms that join nodes, as a matrix; or None.
+        pointwise: the diagonal that is in no convolution and not in `coupling`. It needs no matrix.
+        sparse_sizes: the sum of magnitudes in each row of those two.
         corrected: whether any term asks for the boundary correction, which then serves them all.
         correction: what that adds to the diagonal.
-        layer: the nonlocal terms' part of that. It is in `sparse`, and slightly negative at some nodes.
+        layer: the nonlocal terms' part of that. It is in `pointwise`, and slightly negative at some nodes.
         toeplitz_diagonal: that of `entries`.
         spectral_bound: no eigenvalue has a larger magnitude.
         symmetric, semidefinite, definite: true only where that is certain.
@@ -65,37 +67,44 @@ class Assembly:
             self._plain = all(part.rows is None for part in self._sums)
             self.symmetric = self._plain and all(term.symmetric for _, term in self.local_terms)
             self._assemble_sparse_part()
-            if self.sparse is not None:
-                self._sparse_product = SparseProduct(
-                    nodes, self.sparse, self.local_terms, self.layer, self.toeplitz_diagonal
-                )
         self._exterior_sums = [ExteriorSum(nodes, part.convolutions) for part in self._sums]
-        self._work = np.zeros(0 if nodes.inside is None and self._plain else nodes.local_shape)
 
     def _assemble_sparse_part(self) -> None:
         nodes, comm = self.nodes, self.nodes.comm
-        self.sparse: PETSc.Mat | None = self._correction.matrix if self._correction else None
-        for weight, term in [] if self._correction else self.local_terms:
-            self.sparse = add_to(self.sparse, weight, term.matrix)
-        self.spectral_bound = sum(part.bound for part in self._sums)
+        joining = [(w, term) for w, term in self.local_terms if not term.pointwise]
+        self.coupling: PETSc.Mat | None = self._correction.matrix if self._correction else None
+        for weight, term in [] if self._correction else joining:
+            self.coupling = add_to(self.coupling, weight, term.matrix)
+        self.pointwise: Array | float = sum(
+            w * term.coefficients.rate for w, term in self.local_terms if term.pointwise
+        )
+        diagonal, radius = (0.0, 0.0) if self.coupling is None else diagonal_and_radius(nodes, self.coupling)
+        diagonal = diagonal + self.pointwise
         self.semidefinite = self.symmetric and all(w > 0 for part in self._sums for w, _ in part.convolutions)
-        diagonal: Array | float = 0.0
-        radius: Array | float = 0.0
-        if self.sparse is not None:
-            diagonal, radius = diagonal_and_radius(nodes, self.sparse)
-            self.semidefinite &= comm.allreduce(bool((diagonal >= radius * (1 - 1e-12)).all()), MPI.LAND)
+        if self.local_terms:
+            self.semidefinite &= comm.allreduce(bool(np.all(diagonal >= radius * (1 - 1e-12))), MPI.LAND)
         self.definite = self.semidefinite and bool(self._sums)
-        extra = self.layer
-        diagonal = diagonal + extra
-        if np.ndim(diagonal):
-            self.spectral_bound += comm.allreduce(float(np.max(np.abs(diagonal) + radius, initial=0)), MPI.MAX)
+        if self._correction:
+            diagonal, self.pointwise = diagonal + self.layer, self.pointwise + self.layer
+        self.sparse_sizes: Array | float = np.abs(diagonal) + radius
+        largest = np.max(self.sparse_sizes, initial=0)
+        self.spectral_bound = sum(part.bound for part in self._sums) + comm.allreduce(float(largest), MPI.MAX)
+        if self.coupling is not None:
+            sizes = 2 * abs(self.toeplitz_diagonal) + self.sparse_sizes
+            self._sparse_product = SparseProduct(nodes, self.coupling, joining, sizes, radius)
         if nodes.inside is not None:
             toeplitz = self._diagonal_of_sums()
-            sizes = np.abs(toeplitz) + np.abs(diagonal) + radius
-            extra = extra + outside_diagonal(nodes, toeplitz + diagonal, sizes, self.spectral_bound) * ~nodes.inside
-        if np.ndim(extra):
-            matrix = diagonal_matrix(nodes, extra)
-            self.sparse = matrix if self.sparse is None else add_to(self.sparse, 1, matrix)
+            sizes = np.abs(toeplitz) + self.sparse_sizes
+            outside = outside_diagonal(nodes, toeplitz + diagonal, sizes, self.spectral_bound)
+            self.pointwise = np.where(nodes.inside, self.pointwise, outside)
+
+    @cached_property
+    def sparse(self) -> PETSc.Mat | None:
+        """Collective. All that is no convolution, for those who need it as one matrix."""
+        if not np.ndim(self.pointwise) and not self.pointwise:
+            return self.coupling
+        matrix = diagonal_matrix(self.nodes, self.pointwise)
+        return matrix if self.coupling is None else add_to(matrix, 1, self.coupling)
 
     def _diagonal_of_sums(self) -> Array | float:
         return sum((part.weighted(part.diagonal) for part in self._sums), 0.0)
@@ -115,35 +124,43 @@ class Assembly:
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         """y = A x, for distinct Vecs."""
-        nodes = self.nodes
-        if not self._sums:
-            y.zeroEntries()
-        elif self._plain:
-            self._convolve(self._sums[0], nodes.read(x), nodes.write(y), nodes.inside, nodes.inside)
-            y.scale(self._sums[0].factor)
-        else:
-            y.zeroEntries()
-            for part in self._sums:
-                rows = nodes.inside if part.rows is None else part.rows
-                before, after = (rows, nodes.inside) if transpose else (nodes.inside, rows)
-                self._convolve(part, nodes.read(x), self._work, before, after)
-                nodes.write(y)[...] += part.factor * self._work
-        if self.sparse is not None:
+        self._multiply_without_coupling(self.nodes.read(x), self.nodes.write(y), transpose, 0.0)
+        if self.coupling is not None:
             self._sparse_product.add(x, y, transpose)
 
-    def _convolve(
-        self, part: ConvolutionSum, source: Array, target: Array, before: Array | None, after: Array | None
-    ) -> None:
-        with PRODUCT_EVENT:
-            source = source if before is None else np.multiply(source, before, out=self._work)
-            part.plan.apply(source, target, part.symbol)
-            if after is not None:
-                target *= after
+    def multiply(self, source: Array, target: Array, transpose: bool = False, shift: float = 0.0) -> None:
+        """target = (A + shift) source, for distinct arrays of the nodes' shape."""
+        self._multiply_without_coupling(source, target, transpose, shift)
+        if self.coupling is not None:
+            x, y = self._work_vecs
+            self.nodes.write(x)[...] = source
+            y.zeroEntries()
+            self._sparse_product.add(x, y, transpose)
+            target += self.nodes.read(y)
+
+    @cached_property
+    def _work_vecs(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.nodes.work_vec(), self.nodes.work_vec()
+
+    def _multiply_without_coupling(self, source: Array, target: Array, transpose: bool, shift: float) -> None:
+        diagonal, inside = self.pointwise, self.nodes.inside
+        if shift:
+            diagonal = np.add(diagonal, shift, out=target if np.ndim(diagonal) else None)
+        started = bool(np.ndim(diagonal) or diagonal or not self._sums)
+        if started:
+            np.multiply(source, diagonal, out=target)
+        for part in self._sums:
+            rows = inside if part.rows is None else part.rows
+            before, after = (rows, inside) if transpose else (inside, rows)
+            with PRODUCT_EVENT:
+                _stopgap(part.plan, source, target, part.symbol, part.factor, before, after, add=started)
+            started = True
 
     def diagonal(self) -> Array:
         nodes = self.nodes
         result = self._diagonal_of_sums() * nodes.in_domain(nodes.box).astype(float)
-        return result if self.sparse is None else result + nodes.read(self.sparse.getDiagonal())
+        result += self.pointwise
+        return result if self.coupling is None else result + nodes.read(self.coupling.getDiagonal())
 
     def near_field(self, width: int) -> PETSc.Mat:
         nodes, dim = self.nodes, len(self.nodes.box)
@@ -173,6 +190,19 @@ class Assembly:
             for part, exterior_sum in zip(self._sums, self._exterior_sums, strict=True):
                 effect = effect + part.weighted(exterior_sum.effect(exterior))
         return effect if self.nodes.inside is None else effect * self.nodes.inside
+
+
+def _stopgap(
+    plan: Any, source: Array, target: Array, symbol: Array, scale: float, before: Any, after: Any, add: bool
+) -> None:
+    result = np.empty_like(target) if add else target
+    plan.apply(source if before is None else np.multiply(source, before, out=result), result, symbol)
+    if scale != 1:
+        result *= scale
+    if after is not None:
+        result *= after
+    if add:
+        target += result
 
 
 def _merged(nodes: Nodes, terms: Sequence[tuple[float, NonlocalTerm]]) -> list[ConvolutionSum]:

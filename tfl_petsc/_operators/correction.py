@@ -22,7 +22,7 @@ class BoundaryCorrection:
     """Collective. The local terms with their differences cut at the boundary, and the nonlocal terms' diagonal.
 
     Attributes:
-        matrix: all the local terms, or None.
+        matrix: all the local terms that are not pointwise, or None.
         layer: the diagonal for the boundary layer.
         stiffening: how much larger the sum's diagonal is than without the correction.
     """
@@ -41,11 +41,11 @@ class BoundaryCorrection:
         self._diffusion_diagonal: Array | float = 0.0
         differences = []
         for weight, term in local_terms:
-            if isinstance(term, DifferenceTerm) and term.couplings:
+            if isinstance(term, DifferenceTerm) and not term.pointwise:
                 differences.append((weight, term))
             else:
                 self._uncut.append((weight, term))
-                self.matrix = add_to(self.matrix, weight, term.matrix)
+                self.matrix = self.matrix if term.pointwise else add_to(self.matrix, weight, term.matrix)
         for weight, term in sorted(differences, key=lambda pair: pair[1].central):
             fractions = boundary.crossings.fractions()
             if term.central and sums:

@@ -14,7 +14,6 @@ from mpi4py import MPI
 from .._arrays import Array
 from .._grid.nodes import Nodes
 from .._support.petsc import PETSc
-from .sparse import diagonal_and_radius
 from .terms import DifferenceTerm, LocalTerm
 
 # Couplings of this many times the smallest row are applied to differences.
@@ -24,28 +23,24 @@ ROUNDING = 2e-15
 
 
 class SparseProduct:
-    """Collective. `matrix` holds `terms` and the diagonal `layer`, and joins rows with the diagonal `toeplitz`."""
+    """Collective. `matrix` holds `terms`. Its rows have these `radii`, and are part of rows of these `sizes`."""
 
     def __init__(
         self,
         nodes: Nodes,
         matrix: PETSc.Mat,
         terms: Sequence[tuple[float, LocalTerm]],
-        layer: Array | float,
-        toeplitz: float,
+        sizes: Array,
+        radii: Array | float,
     ) -> None:
         self._matrix = matrix
         self._symmetric = all(term.symmetric for _, term in terms)
         self._parts: tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat, PETSc.Vec] | None = None
-        if not terms:
-            return
-        diagonal, radius = diagonal_and_radius(nodes, matrix)
-        sizes = 2 * abs(toeplitz) + np.abs(diagonal) + radius
-        counted = nodes.in_domain(nodes.box) & (sizes > 0)
-        large = radius > LARGE_COUPLINGS * nodes.comm.allreduce(np.min(sizes[counted], initial=np.inf), MPI.MIN)
+        smallest = np.min(sizes, where=nodes.in_domain(nodes.box) & (sizes > 0), initial=np.inf)
+        large = np.asarray(radii > LARGE_COUPLINGS * nodes.comm.allreduce(smallest, MPI.MIN))
         if nodes.comm.allreduce(bool(large.any()), MPI.LOR):
             rates = (w * term.coefficients.rate for w, term in terms if isinstance(term, DifferenceTerm))
-            self._split(nodes, large.ravel(), np.broadcast_to(sum(rates, layer), large.shape).ravel(), sizes.ravel())
+            self._split(nodes, large.ravel(), np.broadcast_to(sum(rates), large.shape).ravel(), sizes.ravel())
 
     def _split(self, nodes: Nodes, large: Array, rates: Array, sizes: Array) -> None:
         """matrix = rest + couplings * differences. `rates` are the rows' sums, but for boundaries and a user's Mat."""

@@ -42,6 +42,7 @@ class OperatorMatrix:
 
     def __init__(self, assembly: Assembly, description: str) -> None:
         self.base, self.description = assembly, description
+        self.new_vec = assembly.nodes.new_vec
         self.weight = 1.0
         self.added: Array | float = 0.0
         self.left: Array | None = None
@@ -81,7 +82,7 @@ class OperatorMatrix:
         return matrix_norm(self.base, kind, self.weight * left * rows, right * columns, self.added * rows * columns)
 
     def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return self.base.nodes.new_vec(), self.base.nodes.new_vec()
+        return self.new_vec(), self.new_vec()
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, self.right, self.left, transpose=False)
@@ -92,7 +93,7 @@ class OperatorMatrix:
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, before: Array | None, after: Array | None, transpose: bool) -> None:
         source = x
         if before is not None:
-            source = self.base.nodes.new_vec()
+            source = self.base.nodes.work_vec()
             np.multiply(x.array_r, before, out=source.array)
         if self.weight:
             self.base.apply(source, y, transpose)
@@ -183,7 +184,7 @@ class SubMatrix:
     def __init__(self, parent: OperatorMatrix, rows: PETSc.IS, columns: PETSc.IS) -> None:
         nodes = parent.base.nodes
         self.parent = parent
-        self.full_in, self.full_out = nodes.new_vec(), nodes.new_vec()
+        self.full_in, self.full_out = nodes.work_vec(), nodes.work_vec()
         self.rows, self.columns = (self._selection(part) for part in (rows, columns))
         self.principal = nodes.comm.allreduce(not np.array_equal(rows.getIndices(), columns.getIndices())) == 0
 

@@ -40,7 +40,7 @@ def matrix_norm(
     # The far sums count these too, as if no local term were added to them.
     shared = _toeplitz_entries_under(near, assembly)
     near.axpy(1.0, shared)
-    sides, diagonal = (nodes.new_vec(), nodes.new_vec()), nodes.new_vec()
+    sides, diagonal = (nodes.work_vec(), nodes.work_vec()), nodes.work_vec()
     sides[0].array[:], sides[1].array[:], diagonal.array[:] = left, right, added
     for part in (near, shared):
         part.diagonalScale(*sides)
@@ -66,7 +66,7 @@ def _toeplitz_entries_under(near: PETSc.Mat, assembly: Assembly) -> PETSc.Mat:
     """In the pattern of `near`, the Toeplitz entries off the diagonal."""
     nodes = assembly.nodes
     starts, columns, _ = near.getValuesCSR()
-    places, fetched = nodes.new_vec(), PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
+    places, fetched = nodes.work_vec(), PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
     wanted = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
     scatter = PETSc.Scatter().create(places, wanted, fetched, None)
     offsets = np.empty((len(nodes.box), len(columns)), np.int32)

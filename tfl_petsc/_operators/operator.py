@@ -92,11 +92,12 @@ class Operator:
             )
         nodes = nodes_of(self.grid)
         values = values_on(self.grid, "the field", field)
-        source, result = nodes.new_vec(), Field(self.grid, nodes.new_vec())
+        source, result = nodes.work_vec(), nodes.work_vec()
         np.subtract(values, far_value(field.exterior), out=nodes.write(source))
-        self._assembly.apply(source, result.vec)
-        nodes.write(result.vec)[...] += self._assembly.exterior_effect(field.exterior)
-        return filled_outside(result)
+        self._assembly.apply(source, result)
+        if field.exterior != 0:
+            nodes.write(result)[...] += self._assembly.exterior_effect(field.exterior)
+        return filled_outside(Field(self.grid, result))
 
     def __add__(self, other: Operator | PETSc.Mat) -> Operator:
         return self._plus(1.0, other)

@@ -22,7 +22,7 @@ def linear_operator(grid: Grid, action: VecMap, transpose: VecMap) -> LinearOper
     if grid.comm.size > 1:
         raise ValueError("SciPy's solvers run on one rank: make the grid with comm=PETSc.COMM_SELF")
     nodes = nodes_of(grid)
-    source, target = nodes.new_vec(), nodes.new_vec()
+    source, target = nodes.work_vec(), nodes.work_vec()
 
     def apply(vec_map: VecMap, vector: Array) -> Array:
         if np.iscomplexobj(vector):

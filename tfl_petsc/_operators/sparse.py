@@ -48,7 +48,7 @@ def diagonal_matrix(nodes: Nodes, values: Array | float) -> PETSc.Mat:
 def confine(nodes: Nodes, matrix: PETSc.Mat) -> None:
     """Zero the rows and columns of the nodes outside the domain."""
     if nodes.inside is not None:
-        mask = nodes.new_vec()
+        mask = nodes.work_vec()
         nodes.write(mask)[...] = nodes.inside
         matrix.diagonalScale(mask, mask)
 

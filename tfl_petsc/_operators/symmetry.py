@@ -18,12 +18,12 @@ def symmetry_of(assembly: Assembly) -> bool | None:
     """Collective. None where it is unknown. Terms that are not symmetric may add up to a matrix that is."""
     if assembly.symmetric:
         return True
-    if assembly.sparse is None or has_row_weights(assembly):
+    if assembly.coupling is None or has_row_weights(assembly):
         return None
     if assembly not in _examined:
-        skew = assembly.sparse.transpose(PETSc.Mat())
-        skew.axpy(-1.0, assembly.sparse)
-        size, skew_size = (norm_of(part, PETSc.NormType.NORM_INFINITY) for part in (assembly.sparse, skew))
+        skew = assembly.coupling.transpose(PETSc.Mat())
+        skew.axpy(-1.0, assembly.coupling)
+        size, skew_size = (norm_of(part, PETSc.NormType.NORM_INFINITY) for part in (assembly.coupling, skew))
         _examined[assembly] = True if skew_size == 0 else False if skew_size > CERTAINLY_SKEW * size else None
     return _examined[assembly]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from .._arrays import Array
@@ -82,12 +83,13 @@ class NonlocalTerm(Term):
 
 
 class LocalTerm(Term):
-    """An assembled matrix, for which the boundary is a staircase of nodes."""
+    """An assembled matrix, for which the boundary is a staircase of nodes. A `pointwise` term is just its rate."""
 
-    def __init__(
-        self, nodes: Nodes, matrix: PETSc.Mat, coefficients: Coefficients, symmetric: bool, description: str
-    ) -> None:
-        self.nodes, self.matrix, self.coefficients = nodes, matrix, coefficients
+    matrix: PETSc.Mat
+    pointwise = False
+
+    def __init__(self, nodes: Nodes, coefficients: Coefficients, symmetric: bool, description: str) -> None:
+        self.nodes, self.coefficients = nodes, coefficients
         self.symmetric, self.description = symmetric, description
 
     def exterior_effect(self, exterior: ExteriorData) -> Array | float:
@@ -115,11 +117,16 @@ class DifferenceTerm(LocalTerm):
         arguments: dict[str, Any],
     ) -> None:
         self.given, self.arguments = given, arguments
-        centre = coefficients.rate - sum(couplings.values())
-        matrix = assemble(nodes, {**couplings, (0,) * len(nodes.box): centre})
-        confine(nodes, matrix)
-        super().__init__(nodes, matrix, coefficients, symmetric, description)
-        self.couplings = couplings
+        super().__init__(nodes, coefficients, symmetric, description)
+        self.couplings, self.pointwise = couplings, not couplings
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:  # type: ignore[override]
+        """Collective."""
+        centre = self.coefficients.rate - sum(self.couplings.values())
+        matrix = assemble(self.nodes, {**self.couplings, (0,) * len(self.nodes.box): centre})
+        confine(self.nodes, matrix)
+        return matrix
 
     def cut_couplings(self, fractions: Fractions) -> Couplings:
         """The couplings when the true boundary takes the place of each neighbour that is no unknown."""

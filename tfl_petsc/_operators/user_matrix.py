@@ -32,10 +32,10 @@ class MatrixTerm(LocalTerm):
         self.original = matrix.convert("aij", PETSc.Mat())
         with failing_together(nodes.comm):
             require_finite("the Mat", self.original.getValuesCSR()[2])
-        confined = self.original
+        self.matrix = self.original
         if nodes.inside is not None:
-            confined = self.original.copy()
-            confine(nodes, confined)
+            self.matrix = self.original.copy()
+            confine(nodes, self.matrix)
         even = self.original.transpose(PETSc.Mat())
         even.scale(0.5)
         odd = add_to(add_to(None, 0.5, self.original), -1, even)
@@ -45,12 +45,12 @@ class MatrixTerm(LocalTerm):
         coefficients = _as_coefficients(nodes, even)
         if not symmetric:
             coefficients.velocity[0] = diagonal_and_radius(nodes, odd)[1] * min(nodes.spacing)
-        super().__init__(nodes, confined, coefficients, symmetric, "Mat")
+        super().__init__(nodes, coefficients, symmetric, "Mat")
 
     def exterior_effect(self, exterior: ExteriorData) -> Array:
-        continued = Field(self.grid, self.nodes.new_vec(), exterior)
+        continued = Field(self.grid, self.nodes.work_vec(), exterior)
         continued.vec.set(far_value(exterior))
-        result = self.nodes.new_vec()
+        result = self.nodes.work_vec()
         self.original.mult(filled_outside(continued).vec, result)
         return self.nodes.read(result).copy()
 

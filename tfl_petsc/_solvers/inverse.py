@@ -43,45 +43,62 @@ class FastInverse:
         self.extension: Extension | None = None
         self.surrogate: SparseSurrogate | None = None
         self.jacobi: Array | None = None
-        self.single = False
+        self.single, self._dtype = False, np.float32 if single else np.float64
+        self._unshifted_ends: tuple[float, ...] = ()
         if summary.held is not None:
             diagonal = np.abs(weight * assembly.diagonal() + added)
             self.jacobi = summary.sign * summary.held / np.where(diagonal > 0, diagonal, 1)
         if summary.all_held:
             return
-        self.transform = transform_for(self.nodes, algebra, np.float32 if single else np.float64)
+        self.transform = transform_for(self.nodes, algebra, self._dtype)
         self.symbols = symbols_of(assembly, algebra, self.transform)
         typical = summary.typical(self.symbols)
         if advection_is_strong(summary, self.symbols) or diffusivity_jumps(summary, typical[1]):
             self.surrogate = SparseSurrogate(summary, self.symbols, f"{prefix}pc_local_")
             self.jacobi = None if summary.free is None else self.jacobi * ~summary.free
             return
-        self._set_up_spectrum(algebra, typical)
+        self._set_up_spectrum(typical)
         if summary.held is not None:
             self.extension = self._extension(summary.held, typical)
 
-    def serves(self, assembly: Assembly, algebra: str, added: Array | float) -> bool:
-        """Whether this is good enough for the same weight with another shift."""
+    def follow(self, assembly: Assembly, algebra: str, added: Array | float) -> bool:
+        """Take another shift with the same weight, unless that needs a new set-up. Says whether it did."""
         if assembly is not self.summary.assembly or algebra != self.algebra or np.ndim(added) or np.ndim(self.added):
             return False
-        return math.isclose(added, self.added, rel_tol=0.25 if self.surrogate or self.summary.varies else 0.01)
+        if added == self.added:
+            return True
+        if self.surrogate or self.summary.varies:
+            return math.isclose(added, self.added, rel_tol=0.25)
+        if self.jacobi is not None:
+            return math.isclose(added, self.added, rel_tol=0.01)
+        # On a plain box the inverse is all but exact, so even a slightly stale shift would cost an iteration.
+        rate = self.summary.rate - self.summary.added + self.summary.sign * added
+        if self._unshifted_ends[0] + rate <= 0:
+            return False
+        self.added = added
+        self._set_up_spectrum((float(self.summary.diffusivity), float(rate)))
+        return True
 
-    def _set_up_spectrum(self, algebra: str, typical: tuple[float, float]) -> None:
-        summary, symbols = self.summary, self.symbols
-        eigenvalues = summary.weight * symbols.nonlocal_part
-        if typical[0]:
-            eigenvalues += typical[0] * symbols.laplacian()
-        eigenvalues += typical[1]
-        lowest, highest = summary.extremes(eigenvalues)
+    def _unshifted(self, diffusivity: float) -> Array:
+        """The eigenvalues without the rate. They may be the symbols' own array."""
+        weight, symbols = self.summary.weight, self.symbols
+        eigenvalues = symbols.nonlocal_part if weight == 1 else weight * symbols.nonlocal_part
+        return eigenvalues + diffusivity * symbols.laplacian() if diffusivity else eigenvalues
+
+    def _set_up_spectrum(self, typical: tuple[float, float]) -> None:
+        summary, unshifted = self.summary, self._unshifted(typical[0])
+        self._unshifted_ends = self._unshifted_ends or summary.extremes(unshifted)
+        lowest, highest = (end + typical[1] for end in self._unshifted_ends)
+        eigenvalues = unshifted + typical[1] if typical[1] or lowest <= 0 else unshifted
         if lowest <= 0:
             lowest, highest = self._make_definite(eigenvalues, typical[1])
         limits = SINGLE_PRECISION_EIGENVALUES
-        if not (limits[0] < lowest and highest < min(limits[1], SINGLE_PRECISION_CONDITION * lowest)):
-            self.transform = transform_for(self.nodes, algebra, np.float64)
+        allowed = limits[0] < lowest and highest < min(limits[1], SINGLE_PRECISION_CONDITION * lowest)
+        self.transform = transform_for(self.nodes, self.algebra, self._dtype if allowed else np.float64)
         self.single = self.transform.dtype == np.float32
-        inverse = np.divide(summary.sign, eigenvalues, out=eigenvalues)
+        inverse = np.divide(summary.sign, eigenvalues, dtype=self.transform.dtype)
         if summary.varies:
-            shares = bands(summary, symbols, typical)
+            shares = bands(summary, self.symbols, typical)
             self.parts = [(self.transform.factor(share * inverse), scaling) for share, scaling in shares]
         else:
             self.parts = [(self.transform.factor(inverse), None)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._grid.exterior import ExteriorLike, as_exterior, far_value
 from .._grid.field import Field, filled_outside
 from .._grid.nodes import nodes_of
 from .._grid.values import Value, values_on
+from .._operators.matrix import OperatorMatrix
 from .._operators.operator import Operator, assembly_of
 from .._support.checks import instance
 from .._support.collective import failing_together
@@ -28,6 +30,8 @@ FINE_IMBALANCE = 1e-7
 GROSS_IMBALANCE = 1e-2
 # Rows that differ in size by this much are named as a likely cause of a failure.
 SUSPECT_SPREAD = 1e10
+# Options whose names hold these may hand a solve's Vecs to a viewer, or to the user's code.
+SHOWING = ("ksp_view_", "ksp_monitor", "python_type")
 CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
 
 
@@ -43,9 +47,6 @@ class LinearSolver:
         exterior: u outside the domain: a number, a function or an `Exterior`.
         solver_parameters: PETSc options without their dash. The command line overrides them.
         options_prefix: the prefix of this solver's options on the command line.
-
-    Attributes:
-        ksp: the PETSc KSP.
     """
 
     def __init__(
@@ -61,19 +62,35 @@ class LinearSolver:
             self._options = options = SolverOptions(solver_parameters, options_prefix)
         self._assembly = assembly_of(op)
         self._exterior_effect = self._assembly.exterior_effect(self._exterior)
-        self._mat = op.mat()
-        self.ksp = PETSc.KSP().create(self._grid.comm)  # type: ignore[arg-type]
-        self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setOperators(self._mat, op.near_field() if needs_entries(options) else None)
-        self.ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
-        set_default_solver(self.ksp, options, self._assembly.semidefinite)
-        rows = RowWeights(self._grid.comm, row_sizes(self._assembly), sums=row_sums(self._assembly))
+        matrix = OperatorMatrix(self._assembly, repr(op))
+        self._mat = matrix.as_mat()
+        self._ksp = PETSc.KSP().create(self._grid.comm)  # type: ignore[arg-type]
+        self._ksp.setOptionsPrefix(options.prefix)
+        self._ksp.setOperators(self._mat, op.near_field() if needs_entries(options) else None)
+        self._ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=1e-300, max_it=MOST_ITERATIONS)
+        set_default_solver(self._ksp, options, self._assembly.semidefinite)
+        rows = RowWeights(self._grid.comm, row_sizes(self._assembly), sums=partial(row_sums, self._assembly))
         self._uneven_rows = rows if rows.uneven else None
         if rows.uneven:
-            stop_on_every_row(self.ksp, options, lambda: rows)
+            stop_on_every_row(self._ksp, options, lambda: rows)
+        nodes = nodes_of(self._grid)
+        shown = any(word in name for name in (*options.parameters, *PETSc.Options().getAll()) for word in SHOWING)
+        self._new_vec = matrix.new_vec = nodes.new_vec if shown else nodes.work_vec
         with options.inserted():
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        matrix.new_vec = nodes.new_vec
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc KSP."""
+        # Through it the user may see the Vecs of later solves.
+        self._new_vec = nodes_of(self._grid).new_vec
+        return self._ksp
+
+    @ksp.setter
+    def ksp(self, ksp: PETSc.KSP) -> None:
+        self._ksp, self._new_vec = ksp, nodes_of(self._grid).new_vec
 
     @recordable
     def solve(self, f: Value) -> Field:
@@ -84,16 +101,17 @@ class LinearSolver:
         """
         nodes = nodes_of(self._grid)
         values = values_on(self._grid, "f", f)
-        rhs, solution = nodes.new_vec(), self._grid.field(0.0)
+        rhs, solution = self._new_vec(), self._new_vec()
         np.subtract(values, self._exterior_effect, out=nodes.write(rhs))
-        self._solve(rhs, solution.vec)
-        warn_of_oscillation(self._assembly, nodes.read(solution.vec))
-        solution.exterior = self._exterior
-        solution.vec.shift(far_value(self._exterior))
-        return filled_outside(solution)
+        # They may be a whole array, which need not be there at the solve's peak.
+        del values
+        self._solve(rhs, solution)
+        warn_of_oscillation(self._assembly, nodes.read(solution))
+        solution.shift(far_value(self._exterior))
+        return filled_outside(Field(self._grid, solution, self._exterior))
 
     def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
-        ksp = self.ksp
+        ksp = self._ksp
         run = ksp.solveTranspose if transpose else ksp.solve
         with self._options.inserted():
             run(rhs, solution)
@@ -113,7 +131,7 @@ class LinearSolver:
             raise ConvergenceError(failure)
 
     def _failure(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> str | None:
-        ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason
+        ksp, reasons = self._ksp, PETSc.KSP.ConvergedReason
         reason, size = cast(int, ksp.getConvergedReason()), norm_of(rhs)
         problem = reason_name(reasons, reason) if reason < 0 else None
         relative = ksp.getResidualNorm() / (size or 1)
@@ -141,8 +159,8 @@ class LinearSolver:
 
     def _judge(self, difference: PETSc.Vec, rhs: PETSc.Vec, solution: PETSc.Vec) -> tuple[float, bool]:
         """The true residual's relative size, and whether the tolerance and rounding explain it."""
-        rtol, atol, _, _ = self.ksp.getTolerances()
-        indirect = self.ksp.getNormType() in (PETSc.KSP.NormType.PRECONDITIONED, PETSc.KSP.NormType.NATURAL)
+        rtol, atol, _, _ = self._ksp.getTolerances()
+        indirect = self._ksp.getNormType() in (PETSc.KSP.NormType.PRECONDITIONED, PETSc.KSP.NormType.NATURAL)
         slack = 1e4 if indirect else 10
         measures = [(norm_of(difference), norm_of(rhs), 1e-14 * self._assembly.spectral_bound * norm_of(solution))]
         if rows := self._uneven_rows:
@@ -151,7 +169,7 @@ class LinearSolver:
         acceptable = all(over <= rounding for over, rounding in excess)
         # Rounding excuses anything if the matrix is singular. But large couplings also magnify the last digits.
         if acceptable and any(residual > max(size / 2, atol) for residual, size, _ in measures):
-            converged = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            converged = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
             tolerance = max(FINE_IMBALANCE, slack * rtol)
             acceptable = rows is not None and converged and rows.balances(difference, rhs, solution, tolerance)
         elif acceptable and rows and any(over > 0 for over, _ in excess):

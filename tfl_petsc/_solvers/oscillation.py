@@ -25,16 +25,16 @@ _warned: WeakSet[Assembly] = WeakSet()
 
 def exposed_nodes(assembly: Assembly) -> Array | None:
     """Collective. Where the cell Peclet number is above 1: a neighbour's entry has the diagonal's sign."""
-    if assembly.symmetric or assembly.sparse is None:
+    if assembly.symmetric or assembly.coupling is None:
         return None
     if assembly not in _exposed:
         nodes, dim = assembly.nodes, len(assembly.nodes.box)
         nearest = assembly.entries((range(2),) * dim)
         damping = min(abs(nearest[unit_offset(dim, axis, 1)]) for axis in range(dim))
-        starts, columns, values = assembly.sparse.getValuesCSR()
+        starts, columns, values = assembly.coupling.getValuesCSR()
         rows = np.repeat(np.arange(nodes.sizes[0]), np.diff(starts))
         signs = np.where(assembly.diagonal().ravel() < 0, -1, 1)[rows]
-        wrong = (signs * values > damping) & (columns != rows + assembly.sparse.getOwnershipRange()[0])
+        wrong = (signs * values > damping) & (columns != rows + assembly.coupling.getOwnershipRange()[0])
         exposed = np.bincount(rows[wrong], minlength=nodes.sizes[0]).reshape(nodes.local_shape) > 0
         _exposed[assembly] = exposed if nodes.comm.allreduce(bool(exposed.any()), MPI.LOR) else None
     return _exposed[assembly]

@@ -91,11 +91,11 @@ class FastPC:
             self._inverses = [invert(context.base, weight=context.weight, added=added, selected=selected)]
 
     def _set_up_blocks(self, context: BlockMatrix, invert: Callable[..., FastInverse]) -> None:
-        """A time stepper changes its shift a little at every step, which is not worth following."""
+        """A time stepper changes its shift a little at every step, which is seldom worth a whole set-up."""
         previous, self._inverses = self._inverses, []
         for index, (assembly, added) in enumerate(context.diagonal_blocks()):
             kept = previous[index] if index < len(previous) else None
-            if kept is None or not kept.serves(assembly, self._algebra, added):
+            if kept is None or not kept.follow(assembly, self._algebra, added):
                 kept = invert(assembly, weight=1.0, added=added)
             self._inverses.append(kept)
 

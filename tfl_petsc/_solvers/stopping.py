@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from .._arrays import Array
 from .._operators.assembly import Assembly
-from .._operators.sparse import diagonal_and_radius
 from .._support.garbage import outlive
 from .._support.options import SolverOptions
 from .._support.petsc import PETSc, norm_of
@@ -27,32 +26,33 @@ Reason = PETSc.KSP.ConvergedReason
 
 def row_sizes(assembly: Assembly) -> Array | float:
     """Collective. About the sum of magnitudes in each of this rank's rows. Those outside the domain get 0."""
-    nodes, sizes = assembly.nodes, 2 * abs(assembly.toeplitz_diagonal)
-    if assembly.sparse is None:
-        return sizes
-    diagonal, radius = diagonal_and_radius(nodes, assembly.sparse)
-    return (sizes + np.abs(diagonal) + radius) * nodes.in_domain(nodes.box)
+    sizes, inside = 2 * abs(assembly.toeplitz_diagonal) + assembly.sparse_sizes, assembly.nodes.inside
+    return sizes if inside is None else sizes * inside
 
 
 def row_sums(assembly: Assembly) -> Array | float:
     """Collective. As `row_sizes`, but the local terms count by what they do to a constant."""
-    nodes, sums = assembly.nodes, 2 * abs(assembly.toeplitz_diagonal)
-    if assembly.sparse is None:
-        return sums
-    total, diagonal = (np.abs(nodes.read(vec)) for vec in (assembly.sparse.getRowSum(), assembly.sparse.getDiagonal()))
-    return sums + np.maximum(total - 2 * ROUNDING * diagonal, 0)
+    nodes, total, diagonal = assembly.nodes, assembly.pointwise, assembly.pointwise
+    if assembly.coupling is not None:
+        total = total + nodes.read(assembly.coupling.getRowSum())
+        diagonal = diagonal + nodes.read(assembly.coupling.getDiagonal())
+    return 2 * abs(assembly.toeplitz_diagonal) + np.maximum(np.abs(total) - 2 * ROUNDING * np.abs(diagonal), 0)
 
 
 class RowWeights:
     """Collective. Weights of at most 1 that bring the rows to a like size. Rows of size 0 are left out.
 
     `sizes` is laid out as this rank's part of the Vec. `units`, which broadcasts against it, is the
-    size of the unknowns, for a system whose fields have different units. With `sums`, from
-    `row_sums`, the level of a region of large diffusivity is checked too.
+    size of the unknowns, for a system whose fields have different units. With `sums`, which
+    calls `row_sums`, the level of a region of large diffusivity is checked too.
     """
 
     def __init__(
-        self, comm: MPI.Comm, sizes: Array | float, units: Array | float = 1.0, sums: Array | float | None = None
+        self,
+        comm: MPI.Comm,
+        sizes: Array | float,
+        units: Array | float = 1.0,
+        sums: Callable[[], Array | float] | None = None,
     ) -> None:
         scaled = np.asarray(sizes * units)
         ends = np.array([-np.min(scaled, where=scaled > 0, initial=np.inf), np.max(scaled, initial=0)])
@@ -61,7 +61,7 @@ class RowWeights:
         self.uneven = bool(ends[1] > full)
         self.spread = float(ends[1] / full) if self.uneven else 1.0
         self.weights = (full / np.maximum(scaled, full)).ravel() if self.uneven else 1.0
-        self._by_sums = np.ravel(full / np.maximum(sums * units, full)) if self.uneven and sums is not None else None
+        self._by_sums = np.ravel(full / np.maximum(sums() * units, full)) if self.uneven and sums else None
 
     def norm(self, values: Array, weights: Array | None = None) -> float:
         weighted = values * (self.weights if weights is None else weights)

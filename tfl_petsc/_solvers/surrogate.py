@@ -89,7 +89,7 @@ class SparseSurrogate:
             sparse_solver(self._matrix(stand_in, definite), method, self.symmetric, prefix)
             for stand_in in self.stand_ins
         ]
-        self.source, self.target = nodes.new_vec(), nodes.new_vec()
+        self.source, self.target = nodes.work_vec(), nodes.work_vec()
 
     def _stand_ins(self, symbols: Symbols) -> list[StandIn]:
         summary = self.summary
@@ -122,7 +122,7 @@ class SparseSurrogate:
         diagonal.scale(1 + DIAGONAL_MARGIN)
         matrix.setDiagonal(diagonal)
         if summary.free is not None:
-            mask = nodes.new_vec()
+            mask = nodes.work_vec()
             nodes.write(mask)[...] = summary.free
             matrix.diagonalScale(mask, mask)
             add_to(matrix, 1, diagonal_matrix(nodes, ~summary.free))

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays import Array
+from .recording import recordable
 
 Kind = TypeVar("Kind")
 
@@ -23,6 +24,7 @@ def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real)
 
 
+@recordable
 def real_number(name: str, value: Any, rule: str = "finite", holds: Callable[[float], bool] = math.isfinite) -> float:
     if not is_number(value):
         raise TypeError(f"{name} must be a real number, got {value!r}")
@@ -52,6 +54,7 @@ def instance(name: str, value: object, kind: type[Kind]) -> Kind:
     return value
 
 
+@recordable
 def real_array(name: str, value: Any) -> Array:
     # NumPy loads that module on first use, which is slow.
     if "numpy.ma" in sys.modules and np.ma.is_masked(value):
