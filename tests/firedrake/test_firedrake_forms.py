@@ -212,15 +212,14 @@ def test_bad_operands_raise_on_every_rank():
         (grid.field(0.0), "see to_function"),
         (u.dx(0), "derivative"),
         (L(u), "another operator"),
-        (fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)), "scalar"),
         (fd.Function(tfd.function_space(tfl.Grid(BOX[:1], 8))), "dimension 1"),
         (fd.Function(fd.FunctionSpace(V.mesh(), "CG", 2)), "own space"),
         (fd.Function(tfd.function_space(tfl.Grid(BOX[:2], 9))), "own space"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             L(operand)
-    with pytest.raises(TypeError, match="not linear"):
-        tfd.UFLOperator(op, slope)(fd.TrialFunction(V))
+    with pytest.raises(ValueError, match="not linear"):
+        fd.assemble(tfd.UFLOperator(op, slope)(fd.TrialFunction(V)) * fd.TestFunction(V) * dx)
     V.mesh().coordinates.dat.data[:] *= 2
     with pytest.raises(ValueError, match="moved"):
         fd.assemble(L(u))

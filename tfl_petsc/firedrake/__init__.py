@@ -4,12 +4,11 @@
 from . import _start  # noqa: F401
 
 # isort: split
-from . import _forms  # noqa: F401
 from ._bridge import dirichlet_bc, from_function, function_space, to_function
 from ._covering import covering_grid
 from ._preconditioner import FormPC, solver_parameters
 from ._series import VTKSeries
-from ._term import UFLOperator
+from ._ufl_operator import UFLOperator
 
 __all__ = [
     "FormPC",

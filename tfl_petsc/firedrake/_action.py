@@ -1,156 +1,56 @@
-"""An operator acting on the nodal values of the grid's own space."""
+"""An operator as a map between arrays of nodal values, which is all that forms know of it."""
 
 from __future__ import annotations
 
-import itertools
-from functools import cached_property
+from abc import ABC, abstractmethod
+from typing import Any
 
-import numpy as np
-from scipy.ndimage import maximum_filter
-from scipy.sparse import csr_matrix
+from firedrake.functionspaceimpl import WithGeometry
 
 from .._arrays import Array
-from .._grid.exterior import ExteriorData, far_value
-from .._grid.nodes import widened
-from .._operators.operator import Operator, assembly_of
+from .._grid.exterior import ExteriorData
+from .._operators.operator import Operator
 from .._support.petsc import PETSc
-from ._lattice import Selection, extremes, rounding_of
-from ._mesh import GridMesh
 
 
-class Extrapolation:
-    """Collective. Continues values from the free nodes to the fixed nodes that share a cell with one.
+class Action(ABC):
+    """op u = as_function(apply(u) + effect(data)[0]), on a scalar space. Every method is collective.
 
-    A mass matrix mixes those nodes into their neighbours' equations, where a zero would be an error
-    of order one. Each takes the mean of the linear extrapolations along its shortest ways in.
+    Attributes:
+        exterior: that of `apply`. It is 0.0 if data are given, and None if it is u's constant on the boundary.
+        data: what evaluates the exterior data of the terms; None unless there are some other than zero.
+        is_weak: whether `apply` and `effect` give integrals against the basis, and not values at the nodes.
     """
 
-    def __init__(self, mesh: GridMesh) -> None:
-        nodes, dim = mesh.nodes, len(mesh.indices)
-        self.stages: list[tuple[Array, csr_matrix, Selection]] = []
-        # The same map as (degree of freedom, grid node, weight).
-        self.entries: list[tuple[Array, Array, Array]] = []
-        waiting = mesh.selection.boundary
-        if nodes.inside is not None:
-            near = maximum_filter(nodes.in_domain(widened(nodes.box)), size=3)[(slice(1, -1),) * dim]
-            waiting = np.union1d(waiting, np.flatnonzero(mesh.selection.flags(near & ~nodes.inside)))
-        steps = np.array(list(itertools.product((-1, 0, 1), repeat=dim)))
-        for length in range(1, dim + 1):
-            ways = steps[np.abs(steps).sum(axis=1) == length].T
-            # Indexed [axis, node, way, first or second neighbour].
-            lines = mesh.indices[:, waiting, None, None] + ways[:, None, :, None] * np.array([1, 2])
-            free = Selection(nodes, lines.reshape(dim, -1)).flags(nodes.in_domain(nodes.box)).reshape(lines.shape[1:])
-            first, both = free[..., 0], free.all(axis=-1)
-            count = first.sum(axis=1)
-            weights = np.stack([1.0 * first + both, -1.0 * both], axis=-1) / np.maximum(count, 1)[:, None, None]
-            used = weights != 0
-            rows = used.nonzero()[0]
-            matrix = csr_matrix((weights[used], (rows, np.arange(len(rows)))), shape=(len(waiting), len(rows)))
-            self.stages.append((waiting[count > 0], matrix[count > 0], Selection(nodes, lines[:, used])))
-            self.entries.append((waiting[rows], nodes.layout.numbering(list(lines[:, used])), weights[used]))
-            waiting = waiting[count == 0]
+    is_weak = False
 
-    def apply(self, vec: PETSc.Vec, out: Array) -> None:
-        for targets, matrix, sources in self.stages:
-            out[targets] = matrix @ sources.pull(vec)
-
-    def add_transpose(self, values: Array, vec: PETSc.Vec) -> None:
-        for targets, matrix, sources in self.stages:
-            sources.push(matrix.T @ values[targets], vec, add=True)
-
-
-class NodalAction:
-    """The map u -> op u, its derivative and the transpose of that. Every method is collective.
-
-    With `exterior` None, the exterior value is the mean of u over the fixed nodes, so the map is
-    linear. Otherwise it is affine, and does not depend on those nodes.
-    """
-
-    def __init__(self, operator: Operator, mesh: GridMesh, exterior: ExteriorData | None) -> None:
-        self.operator, self.mesh, self.exterior = operator, mesh, exterior
-        self.nodes, self.selection, self.assembly = mesh.nodes, mesh.selection, assembly_of(operator)
-        self.free = self.nodes.in_domain(self.nodes.box)
-        self.effect = self.assembly.exterior_effect(1.0 if exterior is None else exterior)
-        self.expected = None if exterior is None else mesh.exterior_at_fixed_nodes(exterior)
-        self.extrapolation = Extrapolation(mesh)
-        self._source, self._result = self.nodes.new_vec(), self.nodes.new_vec()
+    def __init__(self, operator: Operator, space: WithGeometry, has_data: bool) -> None:
+        self.operator, self.space, self.exterior = operator, space, 0.0 if has_data else None
+        self.data: Any = None
 
     def __repr__(self) -> str:
         return f"{self.operator!r} at {id(self):#x}"
 
-    def value(self, u: Array, out: Array) -> None:
-        self._require_exterior(u)
-        if self.exterior is None:
-            self.derivative(u, out)
-        else:
-            self._apply(u, far_value(self.exterior), self.effect, out)
+    @abstractmethod
+    def apply(self, u: Array) -> Array:
+        """The linear part."""
 
-    def derivative(self, direction: Array, out: Array) -> None:
-        far = 0.0
-        if self.exterior is None:
-            far = self.nodes.comm.allreduce(float(direction[self.selection.fixed].sum())) / self.mesh.fixed_count
-        self._apply(direction, far, far * self.effect if far else 0.0, out)
+    @abstractmethod
+    def transpose(self, weights: Array) -> Array:
+        """The transpose of `apply`."""
 
-    def _apply(self, u: Array, far: float, effect: Array | float, out: Array) -> None:
-        self.selection.push(u, self._source)
-        source = self.nodes.write(self._source)
-        source -= far
-        source *= self.free
-        self.assembly.apply(self._source, self._result)
-        self.nodes.write(self._result)[...] += effect
-        self.selection.pull(self._result, out)
-        self.extrapolation.apply(self._result, out)
+    @abstractmethod
+    def effect(self, exterior: ExteriorData) -> tuple[Array, ...]:
+        """What the data add to `apply`, and then whatever `check` needs of them."""
 
-    def transpose(self, weights: Array, out: Array) -> None:
-        self.selection.push(weights, self._source)
-        self.nodes.write(self._source)[...] *= self.free
-        self.extrapolation.add_transpose(weights, self._source)
-        self.assembly.apply(self._source, self._result, transpose=True)
-        self.selection.pull(self._result, out)
-        if self.exterior is None:
-            by_far_value = np.sum(self.nodes.read(self._source) * self.effect) - self.nodes.read(self._result).sum()
-            out[self.selection.fixed] = self.nodes.comm.allreduce(float(by_far_value)) / self.mesh.fixed_count
+    def as_function(self, result: Array) -> Array:
+        """The nodal values of the function that a result stands for. This map is its own transpose."""
+        return result
 
-    @cached_property
-    def near_field(self) -> PETSc.Mat:
-        """An AIJ Mat with the derivative's entries between neighbours, in the columns of the free nodes."""
-        rows = np.setdiff1d(np.arange(self.selection.size), self.selection.fixed)
-        copies = rows, self.nodes.layout.numbering(list(self.mesh.indices[:, rows])), np.ones(len(rows))
-        # Around a staircase, a neighbour's extrapolation may start from three nodes away.
-        near = self.operator.near_field(1 if self.nodes.inside is None else 3)
-        extended = self._from_grid([copies, *self.extrapolation.entries])
-        return extended.matMult(near).matMult(self._from_grid([copies]).transpose())
+    @abstractmethod
+    def check(self, u: Array, effect: tuple[Array, ...] | None) -> None:
+        """Raises ValueError if u does not go with the exterior data, or with the mesh as it is now."""
 
-    def _from_grid(self, entries: list[tuple[Array, Array, Array]]) -> PETSc.Mat:
-        rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
-        local = csr_matrix((weights, (rows, columns)), shape=(self.selection.size, self.nodes.sizes[1]))
-        csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-        sizes = (self.selection.size, PETSc.DECIDE), self.nodes.sizes
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.nodes.comm)  # type: ignore[arg-type]
-
-    @cached_property
-    def strength(self) -> float:
-        """The mean magnitude of the operator's diagonal."""
-        entries = np.abs(self.assembly.diagonal()[self.free])
-        total, count = self.nodes.comm.allreduce(np.array([entries.sum(), entries.size]))
-        return float(total / count)
-
-    def _require_exterior(self, u: Array) -> None:
-        """Otherwise the local terms and this one would each solve for other boundary data."""
-        if self.mesh.has_moved():
-            raise ValueError("the grid's mesh has been moved, so the operator no longer applies to functions on it")
-        comm, fixed = self.nodes.comm, u[self.selection.fixed]
-        rounding = rounding_of(comm, u)
-        if self.expected is None:
-            least, greatest = extremes(comm, fixed)
-            if greatest - least > rounding:
-                raise ValueError(
-                    "the operator takes its exterior value from u on the boundary and outside the domain, but u "
-                    f'ranges from {least:g} to {greatest:g} there. Impose one constant on "on_boundary", or give '
-                    "data that varies to both UFLOperator(op, exterior=) and dirichlet_bc(grid, exterior)."
-                )
-        elif (gap := extremes(comm, np.abs(fixed - self.expected))[1]) > rounding:
-            raise ValueError(
-                f"u differs from the operator's exterior data by up to {gap:g} on the boundary or outside the "
-                "domain: impose dirichlet_bc(grid, exterior) with the same data"
-            )
+    @abstractmethod
+    def diagonal(self, weights: PETSc.Mat) -> Array:
+        """The diagonal of u -> weights as_function(apply(u)), or an estimate."""

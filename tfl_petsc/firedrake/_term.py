@@ -1,138 +1,212 @@
-"""An operator as a UFL external operator."""
+"""The nodes that stand for an operator in a UFL expression, and their derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import stop_annotating
-from ufl.algorithms import extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import has_type
-from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset
-from ufl.core.base_form_operator import BaseFormOperator
-from ufl.domain import extract_domains
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset, GradRuleset
 
 from .._arrays import Array
-from .._grid.exterior import Exterior, ExteriorLike, as_exterior
-from .._operators.operator import Operator
-from .._support.checks import instance
-from .._support.collective import failing_together, require_agreement
-from ._action import NodalAction
-from ._bridge import require_compatible
-from ._mesh import grid_mesh
+from ._action import Action
+from ._assembler import NO_ENTRIES, take_over
+from ._expressions import is_zero, leaves_of, scalar
+from ._nodal import Combination, Component, Interpolant, at_nodes
 
 
-class UFLOperator:
-    """An operator for UFL forms: with `L = UFLOperator(op)`, write `inner(L(u), v) * dx`. Collective.
+class Term(fd.AbstractExternalOperator):
+    """A scalar. UFL rebuilds instances, so all state is in the operands and in `operator_data`, an Action.
 
-    L(u) is the function of the grid's own space that equals `op @ u` at the unknowns, and is
-    extrapolated linearly to the fixed nodes next to them. Solve with `solver_parameters()`.
-
-    Args:
-        op: a `TemperedLaplacian`, or any other `Operator`.
-        exterior: u outside the domain. By default the constant that u has on "on_boundary". Data
-            that varies must be given here and to `dirichlet_bc`. A mismatch raises ValueError.
+    An operand may hold a trial or test function. The term is then a matrix inside an integrand, with
+    no value of its own, and the form around it applies it.
     """
 
-    def __init__(self, op: Operator, exterior: ExteriorLike | None = None) -> None:
-        grid = instance("op", op, Operator).grid
-        with failing_together(grid.comm):
-            data = None if exterior is None else as_exterior(exterior)
-        require_agreement(grid.comm, exterior="a function" if isinstance(data, Exterior) else data)
-        self._action = NodalAction(op, grid_mesh(grid), data)
+    @classmethod
+    def of(cls, action: Action, *operands: Any, **slots: Any) -> Any:
+        """The simplest expression for this term."""
+        operand, *data = operands
+        operand = scalar(operand)
+        if is_zero(operand):
+            return operand
+        return cls(operand, *data, function_space=action.space, operator_data=action, **slots)
 
-    def __repr__(self) -> str:
-        return f"UFLOperator({self._action.operator!r})"
-
-    def __call__(self, u: Any) -> Any:
-        """The UFL term, for a Function or trial function of the grid's own space, or a pointwise expression."""
-        grid, mesh = self._action.operator.grid, self._action.mesh
-        with failing_together(grid.comm):
-            if not isinstance(u, ufl.core.expr.Expr):
-                raise TypeError(f"u must be a Firedrake Function, got {type(u).__name__}: see to_function")
-            if has_type(u, ufl.classes.Derivative) or has_type(u, BaseFormOperator):
-                raise TypeError("u must not hold a derivative or another operator: interpolate it first")
-            arguments = extract_arguments(u)
-            if arguments and self._action.exterior not in (None, 0):
-                raise TypeError("with exterior data the operator is not linear: write F == 0, with a Function for u")
-            if isinstance(u, fd.Function):
-                require_compatible("u", u.function_space(), grid)
-            if u.ufl_shape != ():
-                raise ValueError(f"u must be scalar, but has shape {u.ufl_shape}")
-            parts = [*arguments, *extract_coefficients(u)]
-            spaces = [part.function_space() for part in parts if part.ufl_element().family() != "Real"]
-            if tuple(extract_domains(u)) != (mesh.mesh,) or not all(map(mesh.carries, spaces)):
-                raise ValueError("u must be in the grid's own space, function_space(op.grid)")
-        return UFLTerm(u, function_space=mesh.space, operator_data=self._action)
-
-
-class UFLTerm(fd.AbstractExternalOperator):
-    """op u. UFL rebuilds instances, so all state is in `operator_data`, a NodalAction.
-
-    The operand may hold a trial or test function. The term is then a matrix inside an integrand,
-    and `_forms` deals with it.
-    """
+    def _ufl_expr_reconstruct_(self, *operands: Any, derivatives: Any = None, argument_slots: Any = None) -> Any:
+        slots = {
+            "derivatives": derivatives or self.derivatives,
+            "argument_slots": argument_slots or self._argument_slots,
+        }
+        return self.of(self.operator_data, *operands, **slots)
 
     @property
     def operand(self) -> Any:
+        """What the operator is applied to."""
         return self.ufl_operands[0]
 
+    @cached_property
+    def argument(self) -> Any:
+        """The test or trial function that the term is linear in, or None."""
+        return next(iter(extract_arguments(self.ufl_operands[0])), None)
+
     def holds_test_function(self) -> bool:
-        return any(argument.number() == 0 for argument in extract_arguments(self.operand))
+        return self.argument is not None and self.argument.number() == 0
 
     def factor(self, ones: fd.Function) -> Any:
         """What multiplies the argument in the operand."""
-        return ufl.replace(self.operand, dict.fromkeys(extract_arguments(self.operand), ones))
+        return ufl.replace(self.operand, dict.fromkeys(leaves_of(self.operand, ufl.Argument), ones))
 
-    def _map(self) -> Callable[[Array, Array], None]:
-        return self.operator_data.value
+    @cached_property
+    def nodal(self) -> Combination | Interpolant:
+        space = self.function_space()
+        for leaf in leaves_of(self.operand, ufl.Argument | fd.Function):
+            if not (part := Component.of(leaf)).is_real and part.mesh is not space.mesh():
+                raise ValueError("a form with a UFLOperator cannot be moved to another mesh, as multigrid does")
+        return at_nodes(self.operand, space)
 
-    def _through(self, method: Callable[[Array, Array], None], given: Any, dual: bool = False) -> Any:
-        mesh = self.operator_data.mesh
+    def result(self) -> Array:
+        """Collective. The value, before `Action.as_function`."""
+        return self.operator_data.apply(self.nodal.values())
+
+    def add_transposed(self, weights: Array, result: fd.Cofunction) -> None:
+        """Collective. Add v -> weights · (the term's `result` for the test function v)."""
+        self.nodal.add_transposed(self.operator_data.transpose(weights), result)
+
+    def require_match(self, others: list[Term]) -> None:
+        """Collective. Raises ValueError if the term does not go with the others of its form."""
+
+    def changed(self, differentiate: Any) -> Any:
+        """The derivative, given that of any expression."""
+        return Variation.of(self.operator_data, differentiate(self.operand))
+
+    def as_function(self) -> fd.Function:
+        """Collective."""
+        if self.argument is not None:
+            raise ValueError(NO_ENTRIES)
         with stop_annotating():
-            if isinstance(given, fd.Function) and not mesh.carries(given.function_space()):
-                raise ValueError("the operator works only on the grid's own space, and so not with restrict=True")
-            if not isinstance(given, fd.Function | fd.Cofunction):
-                given = fd.Function(mesh.space).interpolate(given)
-            result = fd.Function(mesh.space.dual() if dual else mesh.space)
-        method(given.dat.data_ro, result.dat.data)
+            function = fd.Function(self.function_space())
+            function.dat.data[:] = self.operator_data.as_function(self.result())
+        return function
+
+    def assemble(self, assembly_opts: Any = None) -> Any:
+        """Firedrake calls this just before it comes to the form around the term."""
+        if assembly_opts is not None and take_over(inspect.currentframe(), self):
+            return self
+        if len(self.arguments()) != 1 or sum(self.derivatives) > 1:
+            raise ValueError(NO_ENTRIES)
+        with stop_annotating():
+            return self._derivative_action() if any(self.derivatives) else self.as_function()
+
+    def _derivative_action(self) -> Any:
+        """The action of derivative(L(u), u), or of its adjoint, outside a form."""
+        (weights, direction), varied = self.argument_slots(), self.ufl_operands[self.derivatives.index(1)]
+        change = self.changed(lambda operand: direction if operand is varied else ufl.zero())
+        if not isinstance(weights, fd.Cofunction):
+            return fd.Function(self.function_space()) if is_zero(change) else change.as_function()
+        result = fd.Cofunction(self.arguments()[0].function_space().dual())
+        if not is_zero(change):
+            change.add_transposed(self.operator_data.as_function(weights.dat.data_ro.copy()), result)
         return result
 
-    def transposed(self, weights: fd.Cofunction, direction: Any) -> Any:
-        """The Cofunction v -> weights(op direction(v)), where `direction` is linear in a test function."""
-        result = self._through(self.operator_data.transpose, weights, dual=True)
-        if isinstance(direction, ufl.Argument):
-            return result
-        with stop_annotating():
-            return fd.assemble(fd.interpolate(direction, result))
 
-    @fd.assemble_method(0, (0,))
-    def _value(self, **_: Any) -> Any:
-        return self._through(self._map(), self.operand)
-
-    # These two serve derivative(L(u), u) outside a form.
-    @fd.assemble_method(1, (0, None))
-    def _jacobian_action(self, **_: Any) -> Any:
-        return self._through(self.operator_data.derivative, self.argument_slots()[1])
-
-    @fd.assemble_method(1, (None, 0))
-    def _adjoint_action(self, **_: Any) -> Any:
-        return self.transposed(*self.argument_slots())
-
-
-class Variation(UFLTerm):
+class Variation(Term):
     """The change in op u when u changes by the operand."""
 
-    def _map(self) -> Callable[[Array, Array], None]:
-        return self.operator_data.derivative
+    def __init__(self, *operands: Any, **options: Any) -> None:
+        super().__init__(*operands, **options)
+        if self.argument is not None:
+            # lhs and rhs look inside only the operators that they know, by type code, to be linear. A compiler
+            # that is handed this one by mistake refuses it in any cell integral.
+            self._ufl_typecode_ = ufl.classes.FacetAvg._ufl_typecode_
 
 
-@GateauxDerivativeRuleset.process.register(UFLTerm)
-def _differentiate(ruleset: Any, term: UFLTerm) -> Any:
-    """Keeps a Jacobian one Form. UFL's own rule makes a sum of products, whose adjoint Firedrake cannot apply."""
-    change = ruleset(term.operand)
-    if isinstance(change, ufl.classes.Zero):
-        return change
-    return Variation(change, function_space=term.function_space(), operator_data=term.operator_data)
+class UFLTerm(Variation):
+    """op u, checked against its exterior data. Any further operands are those data."""
+
+    @classmethod
+    def of(cls, action: Action, *operands: Any, **slots: Any) -> Any:
+        """With a trial function in it, it is a linear term and a load, which lhs and rhs can part."""
+        operand, *data = operands
+        operand = scalar(operand)
+        unknowns = leaves_of(operand, ufl.Argument)
+        if data and (unknowns or is_zero(operand)):
+            return cls.of(action, operand) + Load.of(action, *data)
+        if unknowns and action.data and not is_zero(ufl.replace(operand, dict.fromkeys(unknowns, 0))):
+            # Neither of the parts that lhs and rhs make of such an operand has the data's boundary values.
+            return Variation.of(action, operand)
+        return super().of(action, operand, *data, **slots)
+
+    def result(self) -> Array:
+        action, values, data = self.operator_data, self.nodal.values(), self.ufl_operands[1:]
+        if data:
+            effect = action.data.effect(*data)
+            action.check(values, effect)
+            return action.apply(values) + effect[0]
+        action.check(values, None if action.data else (np.zeros_like(values),) * 2)
+        return action.apply(values)
+
+    def require_match(self, others: list[Term]) -> None:
+        """Collective. The check that `result` cannot make once the data are in a term of their own."""
+        action = self.operator_data
+        loads = [term for term in others if type(term) is Load and term.operator_data is action]
+        if len(self.ufl_operands) == 1 and len(loads) == 1:
+            action.check(self.nodal.values(), action.data.effect(*loads[0].ufl_operands))
+
+    def changed(self, differentiate: Any) -> Any:
+        action, data = self.operator_data, self.ufl_operands[1:]
+        change = super().changed(differentiate)
+        return change + LoadVariation.of(action, *action.data.changed(differentiate, *data)) if data else change
+
+
+class Load(Term):
+    """op u where u is zero in the domain. The operands are the exterior data."""
+
+    @property
+    def operand(self) -> Any:
+        return ufl.zero()
+
+    def result(self) -> Array:
+        return self.operator_data.data.effect(*self.ufl_operands)[0]
+
+    def add_transposed(self, weights: Array, result: fd.Cofunction) -> None:
+        """The test function is then one number: a parameter of the data."""
+        expression, *others = self.ufl_operands
+        load = self.operator_data.data.effect(ufl.replace(expression, {self.argument: 1}), *others)[0]
+        result.dat.data[...] += result.comm.allreduce(float(weights @ load))
+
+    def changed(self, differentiate: Any) -> Any:
+        return LoadVariation.of(self.operator_data, *self.operator_data.data.changed(differentiate, *self.ufl_operands))
+
+
+class LoadVariation(Load):
+    """The change in op u when the exterior data change by the first operand."""
+
+
+class TermGradient(ufl.classes.Grad):
+    """UFL would take the derivative of a plain gradient of a term to be zero."""
+
+    __slots__ = ()
+
+    def _ufl_compute_hash_(self) -> int:
+        return hash((TermGradient, self.ufl_operands))
+
+
+@GradRuleset.process.register(Term)
+def _gradient(ruleset: Any, term: Term) -> Any:
+    return TermGradient(term)
+
+
+@GateauxDerivativeRuleset.process.register(Term)
+def _differentiate(ruleset: Any, term: Term) -> Any:
+    """Keeps a Jacobian one Form. UFL's own rule makes a sum of products, which cannot be matrix-free."""
+    return term.changed(ruleset)
+
+
+@GateauxDerivativeRuleset.process.register(TermGradient)
+def _differentiate_gradient(ruleset: Any, gradient: TermGradient) -> Any:
+    change = ruleset(gradient.ufl_operands[0])
+    return ufl.zero(*gradient.ufl_shape) if is_zero(change) else expand_derivatives(ufl.grad(change))
