@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from mpi4py import MPI
-from scipy import ndimage
 
 from .._arrays import Array
 from .._grid.nodes import Nodes
@@ -35,7 +34,13 @@ def block_maxima(nodes: Nodes, heights: Array) -> Array:
 
 def envelope(maxima: Array) -> Array:
     """By block, the largest height nearby. Unlike the height itself, it does not dip at a change of sign."""
-    return ndimage.maximum_filter(maxima, 3, mode="nearest")
+    result = maxima.copy()
+    for axis in range(result.ndim):
+        lines = result.swapaxes(0, axis)
+        pairs = np.maximum(lines[:-1], lines[1:])
+        lines[:-1] = pairs
+        np.maximum(lines[1:], pairs, out=lines[1:])
+    return result
 
 
 def at_nodes(nodes: Nodes, by_block: Array) -> Array:

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
 
 from .._arrays import Array
 from .._grid.exterior import Exterior, ExteriorData, at_time
@@ -243,6 +242,8 @@ class _Checksums:
         elif isinstance(argument, np.ndarray | list | tuple) and np.shape(argument) == self.nodes.shape:
             lacking = np.transpose(argument)[box_slices(self.nodes.box)]
         else:
+            from scipy import ndimage
+
             self._allow_for_lost_nodes()
             halo, known = widened(self.nodes.box), self.own.in_domain(self.own.box)
             sums, counts = (ndimage.uniform_filter(self._moved(a * known, halo), 3) for a in (given, 1.0))
@@ -272,6 +273,8 @@ class _Checksums:
 
 
 def _collar_width(kernel: Kernel, side: float, tolerance: float) -> float:
+    from scipy import optimize
+
     jump = min(side, 1 / kernel.lam)
     allowed = tolerance * kernel.mass_beyond(jump) * (jump / side) ** 2
     farthest = (1 - math.log(tolerance * (jump / side) ** 2)) / kernel.lam + jump

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from .._arrays import Array
 from .._grid.domain import level_set_at
@@ -104,6 +103,8 @@ def _curve(nodes: Nodes, term: NonlocalTerm) -> Layer:
 
 
 def _signed_distances(nodes: Nodes, box: Box, limit: float) -> tuple[Array, Array]:
+    from scipy import ndimage
+
     cell, margins = max(nodes.spacing), [int(limit / h) + 1 for h in nodes.spacing]
     halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(box, margins, strict=True))
     inside, own = level_set_at(nodes, nodes.mesh(halo)[::-1]).T < 0, box_slices(box, halo)

@@ -7,8 +7,6 @@ import os
 import sys
 from pathlib import Path
 
-from tqdm import tqdm
-
 LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "srun")
 SECONDS_BEFORE_THE_BAR = 2.0
 
@@ -28,6 +26,8 @@ class ProgressBar:
     def __init__(self, start: float, end: float, wanted: bool | None) -> None:
         self._start, self._bar = start, None
         if end > start and (_on_a_terminal() if wanted is None else wanted):
+            from tqdm import tqdm
+
             layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
             self._bar = tqdm(
                 total=end - start, bar_format=layout, delay=0 if wanted else SECONDS_BEFORE_THE_BAR, leave=False
