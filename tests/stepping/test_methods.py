@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from small_models import evolved, fixed, line, method, values
 
 import tfl_petsc as tfl
+from tfl_petsc._operators.assembly import Assembly
 
 FAMILIES = ("rk", "arkimex", "dirk", "rosw", "ssp")
 # Each was a method that gave right answers in the first release, or a family of such.
@@ -150,6 +151,44 @@ def test_a_linear_problem_takes_one_newton_iteration(parameters, reaction):
     counts = []
     stepper.advance(2, lambda stepper: counts.append(stepper.ts.getSNES().getIterationNumber()))
     assert set(counts) == {1}
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """Grows by one for each product with an operator."""
+    calls, multiply = [], Assembly.multiply
+    monkeypatch.setattr(Assembly, "multiply", lambda *arguments: calls.append(multiply(*arguments)))
+    return calls
+
+
+def test_a_default_step_far_from_the_boundary_takes_one_product_for_each_stage(products):
+    L = tfl.TemperedLaplacian(tfl.Grid([(-4, 4)], 64), 1.5, 8.0)
+    bump = np.exp(-9 * L.grid.axes[0] ** 2)
+    stepper = tfl.TimeStepper(tfl.GrayScott(L, (0.02, 0.01)), (1 - bump / 2, bump / 4))
+    stepper.advance(5)
+    assert len(products) == 2 * 6 * (stepper.ts.getStepNumber() + stepper.ts.getStepRejections())
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(
+    "more", [{}, {"ksp_initial_guess_nonzero": True}, {"ts_arkimex_initial_guess_extrapolate": True}]
+)
+def test_products_from_the_recurrence_are_the_true_ones_however_loose_the_solves(more, products):
+    """FCG takes the same iterates as CG, and a true product for each stage."""
+    L = tfl.TemperedLaplacian(grid_of_shape((6, 5), domain=lambda x, y: x + y - 0.95), 1.5, 9)
+    model = tfl.ReactionDiffusion(
+        [L, None, 0.1 * L],
+        lambda u, x, t: (np.sin(9 * t) - u[0] * u[1], u[0], 1e-9 * u[1]),
+        exterior=(lambda x, y, t: 1 + t * x, 0, 2e-9),
+    )
+    results, counts = [], []
+    for kind in ("cg", "fcg"):
+        parameters = fixed("default", ksp_type=kind, ksp_rtol=0.05, pc_type="jacobi", **more)
+        u, v, w = tfl.TimeStepper(model, (0.5, 2, 0), 0.05, parameters).advance(0.1)
+        results.append(values([u, v, 1e9 * w]))
+        counts.append(len(products) - sum(counts))
+    assert_close(*results, 1e-11)
+    assert counts[0] < counts[1]
 
 
 @pytest.mark.parametrize("parameters", [method("beuler"), fixed("rosw", ts_rosw_type="theta1")])

@@ -24,6 +24,7 @@ from reference import (
 )
 
 import tfl_petsc as tfl
+from tfl_petsc._stepping.models import definition_of
 
 METHODS = {"beuler": 1, "cn": 2, "bdf": 2, "arkimex": 3, "rosw": 3, "rk": 3}
 TIGHT = {"ts_rtol": 1e-9, "ts_atol": 1e-9}
@@ -136,6 +137,21 @@ def test_the_energy_falls_and_u_stays_in_range():
     stepper.advance(0.03, check)
     assert len(energies) == stepper.ts.getStepNumber() > 10
     assert (np.diff(energies) < 0).all()
+
+
+@pytest.mark.parametrize("make", [lambda L: tfl.AllenCahn(L, 0.3), tfl.GrayScott])
+def test_the_named_models_have_exact_jacobians(make):
+    """The error control trusts them. A complex step gives a derivative to rounding."""
+    definition = definition_of(make(tfl.TemperedLaplacian(box(1, 4), 1.5, 0.5)))
+    count = len(definition.operators)
+    state = random_array((count, 3))
+
+    def called(function, state):
+        return np.array(function(tuple(state) if definition.is_system else state[0], None, 0.0))
+
+    steps = 1e-30j * np.eye(count)[:, :, None]
+    columns = [called(definition.reaction, state + step).imag.reshape(count, 3) / 1e-30 for step in steps]
+    assert_close(called(definition.jacobian, state).reshape(count, count, 3), np.stack(columns, axis=1), 1e-13)
 
 
 def test_the_energy_is_that_of_the_dense_system():

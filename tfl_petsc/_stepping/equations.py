@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
 from .._operators.matrix import shell
 from .._support.garbage import outlive
-from .._support.petsc import PETSc
+from .._support.petsc import PETSc, norm_of
 from .jacobian import Jacobian, NearField
+from .kept_product import KeptProduct
 from .methods import Form, Method
 from .native import TSReason
 from .probes import derivatives
@@ -33,6 +35,7 @@ class Attempt:
         first_state: the state that the step starts from.
         linear: whether the reaction was found to be linear in u.
         source: the reaction at the first state, and the time for which it was last needed.
+        shift: that of the Jacobian last made in this step, if it holds nothing of the reaction.
         largest_rates: the largest explicit rate of each species, over all tries of the step.
     """
 
@@ -40,6 +43,7 @@ class Attempt:
     first_state: Array | None = None
     linear: bool = False
     source: tuple[float, list[Array]] | None = None
+    shift: float | None = None
     error: BaseException | None = None
     met_nan: bool = False
     largest_rates: Array | float = 0.0
@@ -66,6 +70,10 @@ class Equations:
         self.attempt: Attempt | None = None
         self._slope_state = 0
 
+    @cached_property
+    def product(self) -> KeptProduct:
+        return KeptProduct(self.system)
+
     def attach(self, ts: PETSc.TS) -> None:
         system, self._slope_state, self.jacobian.units = self.system, 0, None
         outlive(ts, self, "equations")
@@ -86,10 +94,15 @@ class Equations:
             self.attempt.error = error
 
     def explicit_rates(self, time: float, state: Array, result: Array) -> None:
+        system = self.system
         if self.form is Form.EXPLICIT:
-            self.system.transport(time, state, result)
-        for part, reaction in zip(result, self.system.reaction(time, state), strict=True):
-            np.subtract(reaction, part if self.form is Form.EXPLICIT else 0, out=part)
+            system.multiply(state, result)
+            system.add_exterior_effect(time, result)
+        for part, reaction in zip(result, system.reaction(time, state), strict=True):
+            if self.form is Form.EXPLICIT:
+                np.subtract(reaction, part, out=part)
+            else:
+                part[...] = reaction
 
     def _subtract_source(self, time: float, result: Array) -> None:
         """From both halves of an IMEX step, which makes the reaction at the step's first state implicit.
@@ -104,30 +117,37 @@ class Equations:
                 part -= source
 
     def _right_hand_side(self, ts: PETSc.TS, time: float, state: PETSc.Vec, result: PETSc.Vec) -> None:
-        def evaluate(time: float, result: Array) -> None:
-            self.explicit_rates(time, self.system.read(state), result)
-            self._subtract_source(time, result)
+        def evaluate(time: float) -> float:
+            rates = self.system.write(result)
+            self.explicit_rates(time, self.system.read(state), rates)
+            self._subtract_source(time, rates)
+            sizes = self.system.largest(rates)
+            if self.attempt and sizes.max() < ENORMOUS:
+                self.attempt.largest_rates = np.maximum(self.attempt.largest_rates, sizes)
+            return sizes.max()
 
-        sizes = self._guarded(ts, evaluate, time, result)
-        if self.attempt:
-            self.attempt.largest_rates = np.maximum(self.attempt.largest_rates, sizes)
+        self._guarded(ts, evaluate, time, result)
 
     def _residual(self, ts: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec, result: PETSc.Vec) -> None:
-        system = self.system
-
-        def evaluate(time: float, result: Array) -> None:
-            system.transport(time, system.read(state), result)
-            result += system.read(rate)
-            self._subtract_source(time, result)
-            if self.form is Form.IMPLICIT and system.has_reaction:
-                for part, reaction in zip(result, system.reaction(time, system.read(state)), strict=True):
-                    part -= reaction
+        def evaluate(time: float) -> float:
+            result.waxpy(1.0, self.product.of(state), rate)
+            self._add_forcing(time, self.system.read(state), self.system.write(result))
+            # The Vec keeps its norm for the solvers, which ask for it next.
+            return norm_of(result)
 
         if self.kind == "dirk" and self.attempt and not ts.getSNES().getSolution():
             # Before its first solve DIRK looks for algebraic equations, and large rates would round to some.
             rate.copy(result)
         else:
             self._guarded(ts, evaluate, self._time_of(ts, time, state, rate), result)
+
+    def _add_forcing(self, time: float, state: Array, residual: Array) -> None:
+        system = self.system
+        system.add_exterior_effect(time, residual)
+        self._subtract_source(time, residual)
+        if self.form is Form.IMPLICIT and system.has_reaction:
+            for part, reaction in zip(residual, system.reaction(time, state), strict=True):
+                part -= reaction
 
     def _time_of(self, ts: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec) -> float:
         """At a restart DIRK solves for the slope, at the time of whichever stage it took last."""
@@ -137,27 +157,22 @@ class Equations:
             self._slope_state = state.handle
         return ts.getTime() if state.handle == self._slope_state else time
 
-    def _guarded(
-        self, ts: PETSc.TS, evaluate: Callable[[float, Array], None], time: float, result: PETSc.Vec
-    ) -> Array | float:
-        """Returns the size of each species' part of the result."""
+    def _guarded(self, ts: PETSc.TS, evaluate: Callable[[float], float], time: float, result: PETSc.Vec) -> None:
+        """`evaluate` fills `result` for a time, and returns its size."""
         attempt = self.attempt
         if attempt is None:
-            evaluate(time, self.system.write(result))
-            return 0.0
+            evaluate(time)
+            return
         if not attempt.failed:
             try:
                 with np.errstate(all="ignore"):
-                    evaluate(attempt.inside(time), self.system.write(result))
-                sizes = self.system.largest(self.system.read(result))
-                if sizes.max() < ENORMOUS:
-                    return sizes
+                    if evaluate(attempt.inside(time)) < ENORMOUS:
+                        return
                 attempt.met_nan = True
             except BaseException as error:
                 attempt.error = error
         result.zeroEntries()
         ts.setConvergedReason(TSReason.DIVERGED_STEP_REJECTED)
-        return 0.0
 
     def _update_jacobian(
         self,
@@ -170,9 +185,13 @@ class Equations:
         pmat: PETSc.Mat,
     ) -> None:
         system, jacobian, attempt = self.system, self.jacobian, self.attempt or Attempt()
-        jacobian.sigma, jacobian.factor, jacobian.derivatives = sigma, 1.0, []
         # The slope's equation has the identity for its Jacobian, which DIRK makes by a huge sigma.
         wanted = self.form is Form.IMPLICIT and system.has_reaction and state.handle != self._slope_state
+        if not wanted and attempt.shift == sigma and jacobian.factor == 1 and mat == pmat:
+            # The stages of a step share their matrix, and with it the preconditioner.
+            return
+        jacobian.sigma, jacobian.factor, jacobian.derivatives = sigma, 1.0, []
+        attempt.shift = None if wanted else sigma
         if wanted and not attempt.failed:
             try:
                 time, values = attempt.inside(time), system.read(state)

@@ -123,9 +123,9 @@ class History:
 
     def follow_model(self) -> None:
         system = self.system
-        before = [(transport.assembly, transport.far) for transport in system.transports]
+        before = system.linear_parts
         system.refresh()
-        if before != [(transport.assembly, transport.far) for transport in system.transports]:
+        if before != system.linear_parts:
             # Nodes outside the domain hold the far value.
             state = self.integrator.state
             system.fill(state, system.read(state).copy())

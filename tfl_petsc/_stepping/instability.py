@@ -22,6 +22,7 @@ class Instability:
     Attributes:
         slopes: the reaction's derivatives, or none.
         heights: by block, how far the species lies from an unstable state nearby, as a share of its size; at most 1.
+        finest: the lowest of those heights.
         noise: what rounding has grown to in such blocks, as a share of the species' size.
     """
 
@@ -29,12 +30,9 @@ class Instability:
         self._system, count = system, system.shape[0]
         self.slopes: list[list[Array]] = []
         self.heights: list[Array] = [np.ones(())] * count
+        self.finest = np.ones(count)
         self.noise = np.full(count, NOISE)
         self._time: float | None = None
-
-    @property
-    def finest(self) -> Array:
-        return np.array([heights.min() for heights in self.heights])
 
     @property
     def found(self) -> Array:
@@ -53,25 +51,30 @@ class Instability:
         self.slopes = derivatives(system, time, state, step)
         elapsed, self._time = 0.0 if self._time is None else max(time - self._time, 0), time
         growths = [row[species] for species, row in enumerate(self.slopes)]
-        unstable = system.largest(np.fmax(growth, 0) for growth in growths) * end > SLOWEST_GROWTH
-        rates = reaction_or_nan(system, time, state) if unstable.any() else state
+        fastest = [block_maxima(system.nodes, np.fmax(growth, 0)) for growth in growths]
+        unstable = [by_block.max() * end > SLOWEST_GROWTH for by_block in fastest]
+        rates = reaction_or_nan(system, time, state) if any(unstable) else state
         for species, growth in enumerate(growths):
             self.heights[species] = np.ones(())
             if unstable[species]:
                 with np.errstate(all="ignore"):
                     # Newton's estimate of the distance to a zero of the reaction.
-                    distances = np.fmin(np.abs(rates[species] / growth) / scales[species], 1)
-                distances = np.where(growth * end > SLOWEST_GROWTH, distances, 1)
-                maxima = block_maxima(system.nodes, distances if inside is None else np.where(inside, distances, 1))
+                    distances = np.divide(rates[species], growth, out=rates[species])
+                    grows = growth > SLOWEST_GROWTH / end
+                    np.copyto(
+                        np.abs(distances, out=distances), np.inf, where=~(grows if inside is None else grows & inside)
+                    )
+                    maxima = np.fmin(block_maxima(system.nodes, distances) / scales[species], 1)
                 self.heights[species] = envelope(maxima)
-            self._follow_noise(species, np.fmax(growth, 0) * elapsed)
+                self._follow_noise(species, fastest[species] * elapsed)
+        self.finest = np.array([heights.min() for heights in self.heights])
 
     def _follow_noise(self, species: int, growth: Array) -> None:
         """Noise grows with the reaction wherever nothing larger covers it, but no further than is really seen there."""
         heights = self.heights[species]
-        if not (heights.ndim and self._system.transports[species].moves):
+        if not self._system.transports[species].moves:
             return
-        grown = self.noise[species] * np.exp(np.minimum(block_maxima(self._system.nodes, growth), 50))
+        grown = self.noise[species] * np.exp(np.minimum(growth, 50))
         uncovered = heights <= np.minimum(10 * grown, 0.5)
         if uncovered.any():
             self.noise[species] = max(NOISE, min(np.median(grown[uncovered]), np.median(heights[uncovered])))

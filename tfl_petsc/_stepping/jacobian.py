@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Array
 from .._operators.assembly import Assembly
@@ -11,6 +13,9 @@ from .._operators.matrix import BlockMatrix
 from .._solvers.stopping import RowWeights
 from .._support.petsc import PETSc
 from .system import System
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 class Jacobian(BlockMatrix):
@@ -47,17 +52,16 @@ class Jacobian(BlockMatrix):
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         source, target = self.system.read(x), self.system.write(y)
-        np.multiply(source, self.sigma, out=target)
         for row, transport in enumerate(self.system.transports):
-            if transport.moves:
-                target[row] += transport.multiply(source[row], transpose)
+            transport.assembly.multiply(source[row], target[row], transpose, self.sigma)
             for column in range(len(self.derivatives)):
                 of, by = (column, row) if transpose else (row, column)
                 change = self.derivatives[of][by] * source[column]
                 if self.units is not None and of != by:
                     change *= self.units[by] / self.units[of]
                 target[row] -= change
-        y.scale(self.factor)
+        if self.factor != 1:
+            target *= self.factor
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.mult(mat, x, y, transpose=True)
@@ -68,8 +72,7 @@ class Jacobian(BlockMatrix):
 
     def getDiagonal(self, mat: PETSc.Mat, result: PETSc.Vec) -> None:
         for species, transport in enumerate(self.system.transports):
-            own = transport.assembly.diagonal() if transport.moves else 0
-            self.system.write(result)[species] = own + self.added(species)
+            self.system.write(result)[species] = transport.assembly.diagonal() + self.added(species)
         result.scale(self.factor)
 
     def diagonal_blocks(self) -> list[tuple[Assembly, Array | float]]:
@@ -77,10 +80,12 @@ class Jacobian(BlockMatrix):
         nodes, blocks = self.system.nodes, []
         for species, transport in enumerate(self.system.transports):
             added = self.added(species)
-            if np.ndim(added) and transport.moves:
-                added = nodes.comm.allreduce(float(np.sum(added))) / nodes.sizes[1]
-            if not np.isfinite(nodes.comm.allreduce(float(np.sum(added)))):
-                added = self.sigma
+            if self.derivatives:
+                total = nodes.comm.allreduce(float(np.sum(added)))
+                if not math.isfinite(total):
+                    added = self.sigma
+                elif transport.moves:
+                    added = total / nodes.sizes[1]
             blocks.append((transport.assembly, added))
         return blocks
 
@@ -94,6 +99,8 @@ class NearField:
         self.mat = PETSc.Mat().createAIJ((system.sizes, system.sizes), nnz=1, comm=system.nodes.comm)  # type: ignore[arg-type]
 
     def follow(self, jacobian: Jacobian) -> None:
+        from scipy import sparse
+
         system = self.system
         if self._assemblies != (assemblies := [transport.assembly for transport in system.transports]):
             self._assemblies = assemblies
@@ -110,6 +117,8 @@ class NearField:
 
     def _rows(self, species: int, assembly: Assembly) -> sparse.csr_matrix:
         """This rank's rows of one block. In a state, each rank's nodes come once for each species."""
+        from scipy import sparse
+
         block, count = assembly.near_field(1), len(self.system.transports)
         starts, columns, values = block.getValuesCSR()
         ranges = np.asarray(block.getOwnershipRanges(), np.int64)

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -24,6 +25,7 @@ NEGLIGIBLE = 1e-2
 # A species' scale is at least this share of the most that the data could give it.
 SHARE_OF_WHAT_COMES = 1e-9
 MOST_JUMPS_SOUGHT = 4
+DIFFERENCE, FOURTH_DIFFERENCE = (-1, 1), (1, -4, 6, -4, 1)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,16 @@ class Reach:
 
     time: float
     jump: bool = False
+
+
+def _unrepeated(array: Array) -> Array:
+    return array if all(array.strides) else array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def _combined(arrays: tuple[Array, ...], weights: tuple[float, ...]) -> Array:
+    if weights == DIFFERENCE:
+        return arrays[1] - arrays[0]
+    return reduce(np.add, map(np.multiply, weights, arrays))
 
 
 class Lookahead:
@@ -80,25 +92,24 @@ class Lookahead:
                 np.asarray(transport.exterior_effect(time)) if weights is None else weights * transport.probe(time)
             )
         # Copied, since the user's function may fill the same array again. A uniform source stays one number.
-        return [np.array(array[tuple(slice(None if stride else 1) for stride in array.strides)]) for array in arrays]
+        return [np.array(_unrepeated(array)) for array in arrays]
 
     def _sizes(self, samples: list[list[Array]], weights: tuple[float, ...]) -> Array:
         """By channel, the size of a combination of samples. NaN is the step's to report."""
         with np.errstate(all="ignore"):
-            sums = [
-                sum(w * array for w, array in zip(weights, arrays, strict=True))
-                for arrays in zip(*samples, strict=True)
-            ]
-        sizes = self._system.largest(sums)
+            sizes = self._system.largest([_combined(arrays, weights) for arrays in zip(*samples, strict=True)])
         return np.where(np.isfinite(sizes), sizes, 0)
 
     def reach(self, start: float, end: float, landing: float, state: Array, tolerances: Tolerances) -> Reach:
         """For a step planned from `start` to `end`. The user's next time to land on is `landing`."""
+        if not self._system.unsteady:
+            self.coming[:] = 0
+            return Reach(end)
         self._weigh_exterior(start + resolution(start, end), state)
         (species, are_rates), reach = self._channels(), Reach(end)
         if start >= self._surveyed_to:
             self.coming = np.zeros_like(self.coming)
-        for _ in range(MOST_JUMPS_SOUGHT if len(species) else 0):
+        for _ in range(MOST_JUMPS_SOUGHT):
             step = reach.time - start
             negligible = NEGLIGIBLE * tolerances.least[species] / np.where(are_rates, step, 1)
             negligible += are_rates * tolerances.rounding[species]
@@ -136,11 +147,11 @@ class Lookahead:
         slopes: deque[Array] = deque(maxlen=4)
         for index, time in enumerate(times[1:].tolist(), start=1):
             window.append(self._sample(time, state))
-            slopes.append(self._sizes([window[-2], window[-1]], (-1, 1)))
+            slopes.append(self._sizes([window[-2], window[-1]], DIFFERENCE))
             if index < 4 or not np.any(slopes):
                 continue
             noise = np.maximum(negligible, ROUNDING * self._sizes([window[-1]], (1,)))
-            rough = self._sizes(list(window), (1, -4, 6, -4, 1)) > ROUGHNESS * np.max(slopes, axis=0) + noise
+            rough = self._sizes(list(window), FOURTH_DIFFERENCE) > ROUGHNESS * np.max(slopes, axis=0) + noise
             if rough.any():
                 # In a later window it is the newest sample that made it rough.
                 steep = np.array(slopes)[:, rough] >= np.max(slopes, axis=0)[rough] / 2
@@ -151,11 +162,11 @@ class Lookahead:
     def _jump_between(self, before: float, after: float, channel: int, state: Array, tolerated: float) -> float | None:
         """By bisection, towards the larger change. It is no jump if that dwindles, or its mean is `tolerated`."""
         left, right = self._sample(before, state), self._sample(after, state)
-        whole, finest = self._sizes([left, right], (-1, 1))[channel], resolution(after, after) / 8
+        whole, finest = self._sizes([left, right], DIFFERENCE)[channel], resolution(after, after) / 8
         while after - before > finest:
             time = (before + after) / 2
             middle = self._sample(time, state)
-            early, late = (self._sizes(pair, (-1, 1))[channel] for pair in ([left, middle], [middle, right]))
+            early, late = (self._sizes(pair, DIFFERENCE)[channel] for pair in ([left, middle], [middle, right]))
             if max(early, late) <= 1e-2 * whole:
                 return None
             if early >= late:
@@ -181,7 +192,7 @@ class Lookahead:
         times = (start + (np.arange(count) + 0.5) * (landing - start) / count).tolist()
         try:
             samples = (self._sample(time, state) for time in [start + resolution(start, landing), *times])
-            changes = np.max([self._sizes(list(pair), (-1, 1)) for pair in itertools.pairwise(samples)], axis=0)
+            changes = np.max([self._sizes(list(pair), DIFFERENCE) for pair in itertools.pairwise(samples)], axis=0)
         except Exception:
             # The run will meet that error when it gets there, if it does.
             return

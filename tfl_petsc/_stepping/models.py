@@ -94,13 +94,19 @@ class ReactionDiffusion:
 
 @dataclass(frozen=True)
 class Definition:
-    """A model as it stands. `is_system` says whether its functions take and return one array for each species."""
+    """A model as it stands.
+
+    Attributes:
+        is_system: whether its functions take and return one array for each species.
+        built_in: whether they are the package's own, and so pointwise, free of noise and with an exact Jacobian.
+    """
 
     operators: tuple[Operator | None, ...]
     exterior: tuple[ExteriorData, ...]
     reaction: Pointwise | None
     jacobian: Pointwise | None
     is_system: bool
+    built_in: bool
 
 
 def definition_of(model: ReactionDiffusion) -> Definition:
@@ -114,7 +120,8 @@ def definition_of(model: ReactionDiffusion) -> Definition:
             if op is not None:
                 require_same_grid(model.grid, instance("operators", op, Operator).grid, "one of the operators")
     require_agreement(model.grid.comm, exterior=[far_value(data) for data in model.exterior])
-    return Definition(model.operators, model.exterior, model._reaction, model._jacobian, model._is_system)
+    built_in = isinstance(model, AllenCahn | GrayScott)
+    return Definition(model.operators, model.exterior, model._reaction, model._jacobian, model._is_system, built_in)
 
 
 def first_parameters(model: ReactionDiffusion) -> dict[str, float]:
@@ -140,7 +147,12 @@ class AllenCahn(ReactionDiffusion):
 
         # These hold the numbers and not the model, so that dropping the model frees it at once.
         def reaction(u: Array, x: Any, t: float) -> Array:
-            return numbers["epsilon"] ** -numbers["alpha"] * u * (1 - u * u)
+            # In place, since a new array for each factor would cost more than the arithmetic.
+            rate = u * u
+            rate -= 1
+            rate *= u
+            rate *= -(numbers["epsilon"] ** -numbers["alpha"])
+            return rate
 
         def jacobian(u: Array, x: Any, t: float) -> Array:
             return numbers["epsilon"] ** -numbers["alpha"] * (1 - 3 * u * u)
@@ -182,8 +194,12 @@ class GrayScott(ReactionDiffusion):
 
         def reaction(species: Any, x: Any, t: float) -> Any:
             u, v = species
-            conversion, feed = u * v * v, numbers["feed"]
-            return feed * (1 - u) - conversion, conversion - (feed + numbers["depletion"]) * v
+            conversion, of_u, of_v = u * v, 1 - u, -(numbers["feed"] + numbers["depletion"]) * v
+            conversion *= v
+            of_u *= numbers["feed"]
+            of_u -= conversion
+            of_v += conversion
+            return of_u, of_v
 
         def jacobian(species: Any, x: Any, t: float) -> Any:
             u, v = species

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import ctypes
+import weakref
 from collections.abc import Callable, Generator
-from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_void_p
+from ctypes import byref, c_char_p, c_double, c_int, c_void_p
 from typing import Any, cast
 
 import numpy as np
 
-from .._arrays import Array
 from .._support.petsc import PETSc
 
 # Symbols are looked up in the libraries that the extension module is linked to.
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)
 _Int = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
-# Of a hook's four arguments only the first, the KSP, is taken.
-_SolveHook = ctypes.CFUNCTYPE(c_int, c_void_p)
+# Of a hook's four arguments only the first is taken.
+_NativeHook = ctypes.CFUNCTYPE(c_int, c_void_p)
 _ERROR_IN_A_HOOK = 83
+SolveHook = Callable[[PETSc.KSP], None]
 
 # petsc4py's stubs give these constants one type, and the methods that take them another.
 TSReason: Any = PETSc.TS.ConvergedReason
+KSPReason: Any = PETSc.KSP.ConvergedReason
 SNESReason: Any = PETSc.SNES.ConvergedReason
 
 
-def reason_of(solver: PETSc.TS | PETSc.SNES) -> int:
+def reason_of(solver: PETSc.TS | PETSc.SNES | PETSc.KSP) -> int:
     return cast(int, solver.getConvergedReason())
 
 
@@ -58,46 +60,38 @@ def close_abandoned_solve(ksp: PETSc.KSP) -> None:
 
 
 def set_solve_hooks(
-    ksp: PETSc.KSP,
-    size: int,
-    before: Callable[[Array, Array], None],
-    after: Callable[[Array, Array], None],
-    on_error: Callable[[BaseException], None],
+    ksp: PETSc.KSP, before: SolveHook, after: SolveHook, on_error: Callable[[BaseException], None]
 ) -> None:
-    """Each hook gets this rank's `size` entries of the right-hand side and of the solution, and may change them."""
+    """Each hook gets the KSP, and may change its right-hand side and its solution. The caller must keep `ksp`."""
     if hasattr(ksp, "setPreSolve"):
-        ksp.setPreSolve(lambda ksp, rhs, solution: before(rhs.array, solution.array))
-        ksp.setPostSolve(lambda ksp, rhs, solution: after(rhs.array, solution.array))
+        ksp.setPreSolve(lambda ksp, rhs, solution: before(ksp))
+        ksp.setPostSolve(lambda ksp, rhs, solution: after(ksp))
         return
 
     hooks = []
     for setter, hook in (("KSPSetPreSolve", before), ("KSPSetPostSolve", after)):
-        server = _serve(hook, size, on_error)
+        server = _serve(hook, weakref.ref(ksp), on_error)
         next(server)
-        hooks.append(_SolveHook(server.send))
+        hooks.append(_NativeHook(server.send))
         _call(setter, ksp, hooks[-1], None)
     ksp.setAttr("tfl_petsc solve hooks", hooks)
 
 
 def _serve(
-    hook: Callable[[Array, Array], None], size: int, on_error: Callable[[BaseException], None]
+    hook: SolveHook, ksp: Callable[[], PETSc.KSP | None], on_error: Callable[[BaseException], None]
 ) -> Generator[int, int, None]:
-    """Is sent a KSP, and yields PETSc's error code.
+    """Yields PETSc's error code after each call.
 
     ctypes drops any exception. A function could be interrupted before its `try`; a generator wakes inside it.
     """
     code = 0
     while True:
         try:
-            ksp = c_void_p((yield code))
-            vecs, entries = (c_void_p(), c_void_p()), (POINTER(c_double)(), POINTER(c_double)())
-            for getter, vec, pointer in zip(("KSPGetRhs", "KSPGetSolution"), vecs, entries, strict=True):
-                _call(getter, ksp, byref(vec))
-                _call("VecGetArray", vec, byref(pointer))
-            hook(*(np.ctypeslib.as_array(pointer, (size,)) if size else np.empty(0) for pointer in entries))
-            for vec, pointer in zip(vecs, entries, strict=True):
-                _call("VecRestoreArray", vec, byref(pointer))
+            yield code
             code = 0
+            if (solver := ksp()) is not None:
+                hook(solver)
+            del solver
         except GeneratorExit:
             raise
         except BaseException as error:

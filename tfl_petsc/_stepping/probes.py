@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
 from .._arrays import Array
-from .system import System
+from .system import Species, System
 
 EPSILON = float(np.finfo(float).eps)
 DIFFERENCE_STEP = 6e-6
@@ -29,27 +30,36 @@ def _nudge(system: System, state: Array) -> Array:
     return PROBING_STEP * _by_species(np.where(sizes > 0, sizes, 1), state)
 
 
-def reaction_or_nan(system: System, time: float, state: Array) -> Array:
+def reaction_or_nan(system: System, time: float, state: Species) -> Array:
     """The run itself may never visit this state or time, so an error here must not end it."""
+    rates = np.empty(system.shape)
     try:
-        return np.array([np.broadcast_to(part, state.shape[1:]) for part in system.reaction(time, state)])
+        for species, part in enumerate(system.reaction(time, state)):
+            rates[species] = part
     except Exception:
-        return np.full(state.shape, np.nan)
+        rates[...] = np.nan
+    return rates
 
 
 def _differs(system: System, first: Array, second: Array, where: Array | bool = True) -> bool:
+    if not system.nodes.comm.allreduce(bool(((first != second) & where).any()), MPI.LOR):
+        return False
     with np.errstate(all="ignore"):
         difference = np.where(where & np.isfinite(first) & np.isfinite(second), first - second, 0)
     return bool((system.largest(difference) > 100 * EPSILON * system.largest(np.nan_to_num(first))).any())
 
 
 def is_random(system: System, time: float, state: Array) -> bool:
+    if system.definition.built_in:
+        return False
     nearby = state + _nudge(system, state)
     return _differs(system, reaction_or_nan(system, time, nearby), reaction_or_nan(system, time, nearby))
 
 
 def is_pointwise(system: System, time: float, state: Array) -> bool:
     """Changing u at half of the nodes must leave the result at the others as it was."""
+    if system.definition.built_in:
+        return True
     nudge, pattern = _nudge(system, state), scatter(system)
     nearby = state + nudge * (1 + pattern)
     before = reaction_or_nan(system, time, nearby)
@@ -62,6 +72,8 @@ def is_pointwise(system: System, time: float, state: Array) -> bool:
 def is_linear(system: System, time: float, state: Array) -> bool:
     if not system.has_reaction:
         return True
+    if system.definition.built_in:
+        return False
     # Unequal shares, so that the species' curvatures do not cancel.
     nudge = _nudge(system, state) / _by_species(np.sqrt(np.arange(len(state)) + 1.0), state)
     first, second, third = (reaction_or_nan(system, time, state + count * nudge) for count in range(3))
@@ -93,6 +105,9 @@ def reads_parameters(system: System, times: Array, state: Array, others: dict[st
 
 def derivatives(system: System, time: float, state: Array, step: float, linear: bool = False) -> list[list[Array]]:
     """[s][r] is the derivative of reaction s by species r, by differences. `step` is that in time."""
+    # A user's Jacobian need only be good enough for Newton's method.
+    if system.definition.built_in and (exact := system.given_jacobian(time, state)):
+        return exact
     lowest, highest = system.extremes(state)
     spreads, sizes = highest - lowest, np.maximum(highest, -lowest)
     if not sizes.all():
@@ -109,12 +124,12 @@ def derivatives(system: System, time: float, state: Array, step: float, linear: 
 
 def _column(system: System, time: float, state: Array, species: int, change: Array | float) -> Array:
     """Central differences, or one-sided ones where the reaction is undefined on the other side."""
-    above, below = state.copy(), state.copy()
-    above[species] += change
-    below[species] -= change
+    above, below = list(state), list(state)
+    above[species], below[species] = state[species] + change, state[species] - change
     upper, lower = reaction_or_nan(system, time, above), reaction_or_nan(system, time, below)
     with np.errstate(all="ignore"):
-        slopes = (upper - lower) / (above[species] - below[species])
+        slopes = upper - lower
+        slopes /= above[species] - below[species]
         if not np.isfinite(system.largest(slopes)).all():
             middle = reaction_or_nan(system, time, state)
             one_sided = np.where(np.isfinite(upper), upper - middle, middle - lower) / change

@@ -73,8 +73,8 @@ class Scales:
         """The sizes and the magnitudes of a state with these extremes."""
         transports = self._system.transports
         far = np.array([transport.far for transport in transports])
-        start = np.where([transport.anchored for transport in transports], far, self._centres)
-        sizes = np.minimum(*(np.maximum(highest - origin, origin - lowest) for origin in (far, start)))
+        origins = np.array([far, np.where([transport.anchored for transport in transports], far, self._centres)])
+        sizes = np.maximum(highest - origins, origins - lowest).min(axis=0)
         return sizes, np.maximum(highest, -lowest)
 
     @staticmethod
@@ -118,8 +118,9 @@ class Scales:
         return (self.sizes > AT_REST * self.magnitudes) & (self.sizes < DEEPEST_DECAY * self._depths)
 
     def largest(self, guessing: bool = True) -> Array:
-        faded = np.sqrt(np.maximum(self.sizes, DEEPEST_DECAY * self._depths) * FULLY_FOLLOWED) * np.sqrt(self._depths)
-        return np.max([self.sizes, faded, self._guesses * guessing], axis=0) + TINY
+        depths = self._depths
+        faded = np.sqrt(np.maximum(self.sizes, DEEPEST_DECAY * depths) * FULLY_FOLLOWED) * np.sqrt(depths)
+        return np.maximum(np.maximum(self.sizes, faded), self._guesses * guessing) + TINY
 
     @property
     def solver_share(self) -> float:
@@ -128,7 +129,7 @@ class Scales:
 
     def shares(self, state: Array, species: int) -> Array | float:
         """At each node, the scale as a share of the species' largest."""
-        if self.finest[species] == 1:
+        if min(self.features[species], self.instability.finest[species]) >= LIKE_SIZED:
             return 1.0
         shares, lowest = self.instability.heights[species], _followed(self.features)[species]
         if lowest < 1:

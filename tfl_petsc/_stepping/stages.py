@@ -14,7 +14,7 @@ from .._support.petsc import PETSc
 from .equations import Equations
 from .jacobian import Jacobian
 from .methods import Form, Method
-from .native import SNESReason, set_solve_hooks
+from .native import KSPReason, SNESReason, reason_of, set_solve_hooks
 from .probes import EPSILON, couplings
 from .settings import Setting
 
@@ -28,7 +28,7 @@ class StageSolver:
 
     def __init__(self, snes: PETSc.SNES, equations: Equations, method: Method, options: SolverOptions) -> None:
         self._snes, self._equations = snes, equations
-        ksp = snes.getKSP()
+        self._ksp = ksp = snes.getKSP()
         linear_stages = method.form is Form.IMEX or method.kind in ("rosw", "eimex")
         options.defaults["snes_type"] = "ksponly" if linear_stages else "newtonls"
         options.defaults["snes_linesearch_type"] = "basic"
@@ -47,9 +47,9 @@ class StageSolver:
             stop_on_every_row(ksp, options, equations.jacobian.row_weights)
         if options.get("snes_type") == "newtonls":
             snes.setConvergenceTest(NewtonTest(equations))  # type: ignore[arg-type]
-        self._units = SpeciesUnits(equations, uneven)
-        if system.shape[0] > 1:
-            set_solve_hooks(ksp, system.sizes[0], self._units.enter, self._units.leave, equations.fail)
+        self._hooks = SolveHooks(equations, uneven)
+        if system.shape[0] > 1 or method.form is Form.IMEX:
+            set_solve_hooks(ksp, self._hooks.before, self._hooks.after, equations.fail)
 
     def _is_positive(self) -> bool:
         transports = self._equations.system.transports
@@ -70,10 +70,16 @@ class StageSolver:
         self._ksp_rtol.offer(tolerance)
         # A Jacobian that PETSc forms by differences knows nothing of the units.
         own_matrix = python_context(self._snes.getJacobian()[0]) is self._equations.jacobian
-        self._units.usable = own_matrix or self._equations.form is Form.IMEX
+        imex = self._equations.form is Form.IMEX
         if self._chose_cg and not self._is_positive():
             self._chose_cg = False
-            self._snes.getKSP().setType("fgmres")
+            self._ksp.setType("fgmres")
+        self._hooks.uses_units = own_matrix or imex
+        # Only CG has its residual at hand, and Newton's method should check a true one.
+        self._hooks.gives_product = own_matrix and imex and not self.iterates and self._ksp.getType() == "cg"
+        if self._hooks.gives_product:
+            # Each step starts from a true product, so that the recurrence's rounding does not pile up.
+            self._equations.product.forget()
 
 
 def _require_exact_stages(options: SolverOptions) -> None:
@@ -101,34 +107,48 @@ def _passed_on(jacobian: Jacobian, sizes: Array) -> Array:
     return sizes
 
 
-class SpeciesUnits:
-    """For the length of a linear solve, measures each species by its own right-hand side, so that none hides another.
+class SolveHooks:
+    """What is done before and after each linear solve.
 
-    That is a similarity, so it keeps the symmetry of uncoupled blocks, and a PC by blocks needs no change.
+    Attributes:
+        uses_units: whether the solve measures each species by its own right-hand side, so that none hides another.
+            That is a similarity, so it keeps the symmetry of uncoupled blocks, and a PC by blocks needs no change.
+        gives_product: whether the solve's residual is to give the operators' product with the stage that it found.
     """
 
     def __init__(self, equations: Equations, weighted: bool) -> None:
-        self._equations, self._weighted, self.usable = equations, weighted, True
+        self._equations, self._weighted = equations, weighted
+        self.uses_units, self.gives_product = True, False
 
-    def enter(self, rhs: Array, solution: Array) -> None:
-        sizes = _passed_on(self._equations.jacobian, _norms(self._equations.jacobian, rhs, self._weighted))
-        if self.usable and np.isfinite(sizes).all() and sizes.any():
+    def before(self, ksp: PETSc.KSP) -> None:
+        jacobian, rhs = self._equations.jacobian, ksp.getRhs()
+        if not self.uses_units or jacobian.system.shape[0] == 1:
+            return
+        sizes = _passed_on(jacobian, _norms(jacobian, rhs.array_r, self._weighted))
+        if 0 < (largest := sizes.max()) < np.inf:
             # The largest keeps its size, which the user's ksp_atol and monitors refer to.
-            units = np.where(sizes > 0, np.maximum(sizes / sizes.max(), 1e-150), 1)
-            self._equations.jacobian.units = units
-            self._multiply(1 / units, rhs, solution)
+            jacobian.units = np.where(sizes > 0, np.maximum(sizes / largest, 1e-150), 1)
+            _multiply(1 / jacobian.units, rhs, *([ksp.getSolution()] if ksp.getInitialGuessNonzero() else []))
 
-    def leave(self, rhs: Array, solution: Array) -> None:
-        units, self._equations.jacobian.units = self._equations.jacobian.units, None
+    def after(self, ksp: PETSc.KSP) -> None:
+        equations, jacobian = self._equations, self._equations.jacobian
+        units, jacobian.units = jacobian.units, None
+        vectors = [ksp.getRhs(), ksp.getSolution()]
+        solved = reason_of(ksp) in (KSPReason.CONVERGED_RTOL, KSPReason.CONVERGED_ATOL)
+        gives_product = self.gives_product and solved and equations.attempt is not None
+        if gives_product:
+            vectors.append(ksp.buildResidual(equations.product.spare))
         if units is not None:
-            self._multiply(units, rhs, solution)
+            _multiply(units, *vectors)
+        if gives_product:
+            equations.product.follow_solve(jacobian.sigma, *vectors)
 
-    @staticmethod
-    def _multiply(factors: Array, *vectors: Array) -> None:
-        for vector in vectors:
-            for part, factor in zip(vector.reshape(len(factors), -1), factors, strict=True):
-                if factor != 1:
-                    part *= factor
+
+def _multiply(factors: Array, *vectors: PETSc.Vec) -> None:
+    for vector in vectors:
+        for part, factor in zip(vector.array.reshape(len(factors), -1), factors.tolist(), strict=True):
+            if factor != 1:
+                part *= factor
 
 
 class NewtonTest:

@@ -100,7 +100,7 @@ class TimeStepper:
         """A copy of each species at the current time."""
         system, fields = self._system, []
         for values, transport in zip(system.read(self._integrator.state), system.transports, strict=True):
-            field = Field(self.model.grid, system.nodes.new_vec(), transport.exterior_at(self.time))
+            field = Field(self.model.grid, system.nodes.work_vec(), transport.exterior_at(self.time))
             system.nodes.write(field.vec)[...] = values
             fields.append(filled_outside(field))
         return tuple(fields)

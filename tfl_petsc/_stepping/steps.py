@@ -78,10 +78,11 @@ class Steps:
         ts.setTimeStep(usual if reach.time == time + usual and not lands else step)
         self._plan = Plan(reach, lands, usual, ts.getStepRejections())
         self._look_for_instability(time + step / 2, step, state)
-        tolerance = max(FIXED_STEP_SOLVER_TOLERANCE * history.scales.solver_share, TIGHTEST_SOLVE)
         if self._adaptive:
             integrator.shortest_step.offer(resolution(time, 0))
             tolerance = integrator.tolerances.prepare(history.scales, state, self._lookahead.coming)
+        else:
+            tolerance = max(FIXED_STEP_SOLVER_TOLERANCE * history.scales.solver_share, TIGHTEST_SOLVE)
         edges = [(time, time + resolution(time, step))] * history.fresh
         edges += [(reach.time, reach.time - resolution(reach.time, step))] * lands
         attempt = Attempt(tuple(edges), history.state)

@@ -23,6 +23,11 @@ from .._support.collective import failing_together, raise_on_all
 from .._support.petsc import PETSc
 from .models import Pointwise, ReactionDiffusion, definition_of
 
+# Past this many values, reading them twice is faster than making an array of their magnitudes.
+FEW_VALUES = 2**13
+# A state, or a list with an array for each species.
+Species = Array | list[Array]
+
 
 class Transport:
     """One species' operator, with its exterior data. Outside the domain the state holds the far value."""
@@ -30,8 +35,6 @@ class Transport:
     def __init__(self, assembly: Assembly, exterior: ExteriorData) -> None:
         self.assembly, self.nodes = assembly, assembly.nodes
         self.moves = bool(assembly.nonlocal_terms or assembly.local_terms)
-        self._source, self._result = self.nodes.new_vec(), self.nodes.new_vec()
-        self._spare, self._spare_result = self.nodes.new_vec(), self.nodes.new_vec()
         self.set_exterior(exterior)
 
     def set_exterior(self, exterior: ExteriorData) -> None:
@@ -66,26 +69,6 @@ class Transport:
             values = self._probe.sample(exterior)
         return values
 
-    def evaluate(self, time: float, values: Array, result: Array) -> None:
-        """Integrators often ask again for the state that they ended on, so the last product is kept."""
-        nodes = self.nodes
-        shifted = np.subtract(values, self.far, out=nodes.write(self._spare))
-        if nodes.comm.allreduce(not np.array_equal(shifted, nodes.read(self._source)), MPI.LOR):
-            self.assembly.apply(self._spare, self._spare_result)
-            self._source, self._spare, self._result, self._spare_result = (
-                self._spare,
-                self._source,
-                self._spare_result,
-                self._result,
-            )
-        np.add(nodes.read(self._result), self.exterior_effect(time), out=result)
-
-    def multiply(self, values: Array, transpose: bool = False) -> Array:
-        """The linear part alone. The result is valid until the next call."""
-        self.nodes.write(self._spare)[...] = values
-        self.assembly.apply(self._spare, self._spare_result, transpose)
-        return self.nodes.read(self._spare_result)
-
 
 class System:
     """Collective, as is every method."""
@@ -94,10 +77,13 @@ class System:
         self.model, self.nodes = model, nodes_of(model.grid)
         self.shape = (len(model.names), *self.nodes.local_shape)
         self.sizes = (self.shape[0] * self.nodes.sizes[0], self.shape[0] * self.nodes.sizes[1])
+        self._parallel = self.nodes.comm.size > 1
         self._coordinates = self.nodes.mesh()
         for axis in self._coordinates:
             axis.flags.writeable = False
         self._no_operator = Assembly(self.nodes, [])
+        _keep_freed_memory(8 * self.sizes[0])
+        self._distance = np.empty(self.nodes.local_shape)
         self.transports: list[Transport] = []
         self.refresh()
         self.has_reaction = self.definition.reaction is not None
@@ -116,6 +102,11 @@ class System:
             else:
                 transports.append(Transport(assembly, exterior))
         self.transports = transports
+
+    @property
+    def linear_parts(self) -> list[tuple[Assembly, float]]:
+        """All that `multiply` depends on."""
+        return [(transport.assembly, transport.far) for transport in self.transports]
 
     @property
     def stiffness(self) -> float:
@@ -143,24 +134,40 @@ class System:
 
     def largest(self, parts: Iterable[Array | float]) -> Array:
         """The largest magnitude in each part, over all ranks. NaN counts as infinite."""
-        sizes = np.array([np.maximum.reduce(np.abs(part), axis=None, initial=0) for part in parts], float)
-        sizes[np.isnan(sizes)] = np.inf
-        self.nodes.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return sizes
+        if isinstance(parts, np.ndarray):
+            sizes = _magnitude(parts, tuple(range(1, parts.ndim)))
+        else:
+            sizes = np.array([_magnitude(part, None) for part in parts], float)
+        return self._most(sizes)
 
     def extremes(self, state: Array) -> tuple[Array, Array]:
         """The lowest and the highest value of each species in the domain. NaN counts as infinite."""
-        parts = state.reshape(len(state), -1) if self.nodes.inside is None else state[:, self.nodes.inside]
-        both = np.array([-parts.min(axis=1, initial=np.inf), parts.max(axis=1, initial=-np.inf)])
-        both[np.isnan(both)] = np.inf
-        self.nodes.comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+        parts = state.reshape(len(state), -1)
+        if self.nodes.inside is not None:
+            parts = parts.compress(self.nodes.inside.ravel(), axis=1)
+        both = self._most(np.array([-parts.min(axis=1, initial=np.inf), parts.max(axis=1, initial=-np.inf)]))
         return -both[0], both[1]
 
-    def transport(self, time: float, state: Array, result: Array) -> None:
-        for transport, values, part in zip(self.transports, state, result, strict=True):
-            transport.evaluate(time, values, part)
+    def _most(self, values: Array) -> Array:
+        """Over the ranks, with infinity for NaN."""
+        values = np.fmin(values, np.inf)
+        if self._parallel:
+            self.nodes.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        return values
 
-    def reaction(self, time: float, state: Array) -> list[Array]:
+    def multiply(self, state: Array, result: Array) -> None:
+        """The operators times the state's distance from the far values."""
+        for transport, values, part in zip(self.transports, state, result, strict=True):
+            distance = np.subtract(values, transport.far, out=self._distance) if transport.far else values
+            transport.assembly.multiply(distance, part)
+
+    def add_exterior_effect(self, time: float, result: Array) -> None:
+        for transport, part in zip(self.transports, result, strict=True):
+            effect = transport.exterior_effect(time)
+            if isinstance(effect, np.ndarray) or effect:
+                part += effect
+
+    def reaction(self, time: float, state: Species) -> list[Array]:
         """A result may be a view of the state, or of an array that the user's function fills again."""
         if self.definition.reaction is None:
             return [np.zeros(())] * len(state)
@@ -179,13 +186,13 @@ class System:
             np.subtract(reaction, transport.exterior_effect(time), out=part)
         return result
 
-    def _evaluated(self, function: Pointwise, time: float, state: Array, name: str) -> Any:
+    def _evaluated(self, function: Pointwise, time: float, state: Species, name: str) -> Any:
         """An interrupt inside the function, too, is raised on all ranks."""
         error, result = None, None
         try:
-            species = tuple(values.T for values in state)
+            species = tuple([values.T for values in state])
             for values in species:
-                values.flags.writeable = False
+                values.setflags(write=False)
             if self.nodes.sizes[0]:
                 with np.errstate(all="ignore"):
                     result = function(species if self.definition.is_system else species[0], self._coordinates, time)
@@ -195,7 +202,8 @@ class System:
                 result = self._per_species(name, result)
         except BaseException as caught:
             error = caught
-        raise_on_all(self.nodes.comm, error)
+        if self._parallel or error is not None:
+            raise_on_all(self.nodes.comm, error)
         return result
 
     def _listed(self, name: str, result: Any) -> list[Any]:
@@ -211,16 +219,30 @@ class System:
 
     def _per_species(self, name: str, result: Any) -> list[Array]:
         nodes, arrays = self.nodes, []
+        shape = nodes.local_shape[::-1]
         for entry in self._listed(name, result):
-            values = real_array(f"the result of {name}", entry).astype(float, copy=False)
+            if type(entry) is not np.ndarray or entry.dtype != float:
+                entry = real_array(f"the result of {name}", entry).astype(float, copy=False)
             try:
-                values = np.broadcast_to(values, nodes.local_shape[::-1]).T
+                values = (entry if entry.shape == shape else np.broadcast_to(entry, shape)).T
             except ValueError:
-                raise ValueError(
-                    f"{name} returned shape {values.shape} for u of shape {nodes.local_shape[::-1]}"
-                ) from None
+                raise ValueError(f"{name} returned shape {entry.shape} for u of shape {shape}") from None
             arrays.append(values if nodes.inside is None else np.where(nodes.inside, values, 0.0))
         return arrays
+
+
+def _keep_freed_memory(state_bytes: int) -> None:
+    """Spare a reaction's temporary arrays a page fault for every page, at every call.
+
+    glibc hands free memory back to the system, but for twice the largest block under 32 MiB that it has seen freed.
+    """
+    np.empty(min(8 * state_bytes, 31 * 2**20), np.uint8)
+
+
+def _magnitude(values: Array | float, axes: tuple[int, ...] | None) -> Array:
+    if isinstance(values, np.ndarray) and values.size > FEW_VALUES:
+        return np.abs(np.maximum(values.max(axes), -values.min(axes)))
+    return np.maximum.reduce(np.abs(values), axes, initial=0.0)
 
 
 def _reads_time(reaction: Pointwise) -> bool:

@@ -62,9 +62,7 @@ class Tolerances:
             self.least[:] = _smallest(atol)
             with np.errstate(all="ignore"):
                 relative = 10 * self.least[0] / scales.sizes.max()
-            return float(
-                np.clip(10 * min(rtol or np.inf, relative or np.inf) * scales.solver_share, TIGHTEST_SOLVE, 1e-3)
-            )
+            return _for_solves(min(rtol or np.inf, relative or np.inf), scales)
         if not own_vec:
             self._atol = atol = system.new_vec()
             ts.setTolerances(atol=atol)
@@ -76,7 +74,7 @@ class Tolerances:
         floors = np.maximum(np.maximum(self.least, spread_by_fft), self._inherited)
         for species, (part, scale) in enumerate(zip(system.write(atol), scales.largest(), strict=True)):
             part[...] = np.maximum(tolerance * scale * scales.shares(state, species), floors[species])
-        return float(np.clip(10 * (rtol or TOLERANCE) * scales.solver_share, TIGHTEST_SOLVE, 1e-3))
+        return _for_solves(rtol or TOLERANCE, scales)
 
     @property
     def averaged(self) -> bool:
@@ -120,6 +118,11 @@ class Tolerances:
             with alone.inserted():
                 self._ts.setFromOptions()
             self._ts.setOptionsPrefix(prefix)
+
+
+def _for_solves(tolerance: float, scales: Scales) -> float:
+    """It is relative to a stage's change, which is a small part of the state."""
+    return float(min(max(10 * tolerance * scales.solver_share, TIGHTEST_SOLVE), 1e-3))
 
 
 def _smallest(tolerance: float | PETSc.Vec) -> float:
