@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from problems import EPSILON, allen_cahn_problem, final_state, gray_scott_problem, laplacian, square_laplacian
 
 import tfl_petsc as tfl
-from tfl_petsc._transforms.fft import BatchFFT
+from tfl_petsc._transforms.tiled.fft import BatchFFT
 
 
 def entries_of(L: tfl.TemperedLaplacian) -> NDArray:

@@ -26,9 +26,13 @@ LAYERS = [
 ]
 
 
+def package_of(path):
+    return ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+
+
 def imported_by(path):
     """Each module's name, wherever in the file it is imported."""
-    tree, package = ast.parse(path.read_text()), f"tfl_petsc.{path.parent.name}"
+    tree, package = ast.parse(path.read_text()), package_of(path)
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -42,7 +46,7 @@ def test_imports_point_down(layer):
     forbidden += ["firedrake", "ufl", "pyadjoint"] if layer != "firedrake" else []
     if layer in ("_stencils", "_transforms"):
         forbidden += ["petsc4py", "tfl_petsc._support", "mpi4py" if layer == "_stencils" else "tfl_petsc._stencils"]
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         for name in imported_by(path):
             assert not (name == "tfl_petsc" or name.startswith(tuple(forbidden))), (path, name)
 
@@ -53,9 +57,9 @@ def test_no_imports_form_a_circle():
             for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
             for part in () if for_types else ast.walk(node):
                 if isinstance(part, ast.ImportFrom) and part.level:
-                    yield resolve_name("." * part.level + (part.module or ""), f"tfl_petsc.{path.parent.name}")
+                    yield resolve_name("." * part.level + (part.module or ""), package_of(path))
 
-    graph = {f"tfl_petsc.{path.parent.name}.{path.stem}": set(at_run_time(path)) for path in PACKAGE.glob("*/*.py")}
+    graph = {f"{package_of(path)}.{path.stem}": set(at_run_time(path)) for path in PACKAGE.glob("*/**/*.py")}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
@@ -70,7 +74,7 @@ def private_names_defined(tree):
 
 
 def test_no_module_reads_the_private_parts_of_another():
-    trees = {path: ast.parse(path.read_text()) for path in PACKAGE.glob("*/*.py")}
+    trees = {path: ast.parse(path.read_text()) for path in PACKAGE.glob("*/**/*.py")}
     own = {path: {name for name in private_names_defined(tree) if name[0] == "_"} for path, tree in trees.items()}
     for path, tree in trees.items():
         others = {name for name in set().union(*own.values()) - own[path] if not name.startswith("__")}
@@ -109,5 +113,5 @@ def test_the_version_is_that_of_the_metadata():
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_self_check(count, folder):
     output = launch.run("-m", "tfl_petsc", ranks=count, cwd=folder).stdout
-    assert f"FFT back end: fftw; {count} rank(s)" in output
+    assert "FFT back end: compiled, " in output and f"; {count} rank(s)" in output
     assert output.count("exactly 0.63662: OK") == 1

@@ -14,8 +14,11 @@ import scipy
 from mpi4py import MPI
 
 from . import Grid, TemperedLaplacian, __version__, solve
+from ._grid.nodes import nodes_of
+from ._operators.convolution import toeplitz_plan
 from ._support.petsc import PETSc, require_real_double
-from ._transforms.fft import backend
+from ._transforms.compiled.library import why_missing
+from ._transforms.paths import choice, fft_library
 from ._transforms.threads import thread_count
 
 LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -33,7 +36,7 @@ def _broken_set_ups() -> list[str]:
         )
     try:
         require_real_double()
-        backend()
+        choice()
     except (RuntimeError, ValueError, ImportError) as error:
         problems.append(str(error))
     return problems
@@ -44,6 +47,13 @@ def _installed(name: str) -> str:
         return f"{name} {metadata.version(name)}"
     except metadata.PackageNotFoundError:
         return f"{name} absent"
+
+
+def _transforms(grid: Grid) -> str:
+    path = toeplitz_plan(nodes_of(grid), (math.inf,) * grid.dim).path
+    if path.startswith("compiled"):
+        return f"{path} ({fft_library()} where that is faster)"
+    return path if choice() else f"{path} (the compiled one is faster, but {why_missing() or 'some rank lacks it'})"
 
 
 def main() -> int:
@@ -60,7 +70,7 @@ def main() -> int:
         f"PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))} with {np.iinfo(PETSc.IntType).bits}-bit indices, "
         f"mpi4py {mpi4py.__version__}, {mpi_name} {'.'.join(map(str, mpi_version))}",
         "extras: " + ", ".join(map(_installed, EXTRAS)),
-        f"FFT back end: {backend()}; {grid.comm.size} rank(s), {thread_count(grid.comm)} thread(s) each",
+        f"FFT back end: {_transforms(grid)}; {grid.comm.size} rank(s), {thread_count(grid.comm)} thread(s) each",
         f"L u = 1 on the unit disc, alpha = 1: u(0) = {centre:.5f}, "
         f"exactly {2 / math.pi:.5f}: {'OK' if right else 'WRONG'}",
     ]

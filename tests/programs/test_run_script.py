@@ -9,11 +9,17 @@ import sys
 import launch
 import pytest
 
+CLONED = ["scripts", "setup.cfg", "setup.py", "tfl_petsc"]
+
 
 @pytest.fixture
 def clone(folder):
-    shutil.copytree(launch.ROOT / "scripts", folder / "a clone" / "scripts")
-    shutil.copy(launch.ROOT / "setup.cfg", folder / "a clone")
+    (folder / "a clone").mkdir()
+    for name in CLONED:
+        if name == "scripts":
+            shutil.copytree(launch.ROOT / name, folder / "a clone" / name)
+        else:
+            (folder / "a clone" / name).symlink_to(launch.ROOT / name)
     return folder / "a clone"
 
 
@@ -33,7 +39,7 @@ def test_an_old_python_is_named_before_anything_is_made(named, flags, clone, fol
     variables = {"PATH": f"{folder}:{os.environ['PATH']}"} | ({"TFL_PETSC_PYTHON": "python3"} if named else {})
     result = run_script(clone, *flags, "python", "my program.py", **variables)
     assert result.returncode == 1 and "python3 is 3.9" in result.stderr
-    assert sorted(path.name for path in clone.iterdir()) == ["scripts", "setup.cfg"]
+    assert sorted(path.name for path in clone.iterdir()) == CLONED
     setting, *command = shlex.split(result.stderr.splitlines()[-1])
     assert command == ["scripts/run", *flags, "python", "my program.py"]
     advised = setting.removeprefix("TFL_PETSC_PYTHON=")
@@ -51,4 +57,4 @@ def test_an_old_python_is_named_before_anything_is_made(named, flags, clone, fol
 def test_help_and_mistakes_make_nothing(arguments, variables, status, message, clone):
     result = run_script(clone, *arguments, **variables)
     assert result.returncode == status and message in result.stdout + result.stderr
-    assert sorted(path.name for path in clone.iterdir()) == ["scripts", "setup.cfg"]
+    assert sorted(path.name for path in clone.iterdir()) == CLONED

@@ -10,7 +10,7 @@ from reference import assert_close, box, dense_of, dense_toeplitz, grid_of_shape
 from scipy import signal
 
 import tfl_petsc as tfl
-from tfl_petsc._transforms import fft, wisdom
+from tfl_petsc._transforms.tiled import fft, wisdom
 
 SHAPES = [
     (1,),
@@ -32,7 +32,7 @@ SHAPES = [
 ]
 
 
-@pytest.fixture(params=["fftw", "scipy"])
+@pytest.fixture(params=["", "fftw", "scipy"])
 def backend(request, monkeypatch):
     monkeypatch.setenv("TFL_PETSC_FFT", request.param)
 
@@ -118,6 +118,7 @@ def test_no_rank_holds_a_whole_array(shape):
 
 def test_tuned_plans_are_right_and_are_kept(folder, monkeypatch):
     monkeypatch.setenv("TFL_PETSC_CACHE", str(folder))
+    monkeypatch.setenv("TFL_PETSC_FFT", "fftw")
     monkeypatch.setattr(fft, "POINTS_BEFORE_TUNING", 0)
     grid, values = grid_of_shape((41, 11)), random_array((41, 11))
     L = tfl.TemperedLaplacian(grid, 1.3, 0.7)

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid.nodes import Nodes
-from .._transforms.fft import fast_length
 from .._transforms.layout import Box, Layout, box_shape
+from .._transforms.lengths import fast_length
 from .._transforms.redistribution import Redistribution
 from .._transforms.toeplitz import Entries, ToeplitzPlan
 

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._arrays import Array
-from .fft import fast_length, slowness
+from .axis import Axis
 from .filter import SeparableFilter
 from .folded import ChirpTransform
 from .layout import Layout
-from .lines import LONGEST_DENSE, Axis
+from .lengths import LONGEST_DENSE, fast_length, slowness
 from .spectrum import cosine_sums
+from .weights import UNWEIGHTED, Weights
 
 Taper = Callable[[Array, int], Array]
 
@@ -31,6 +32,7 @@ class Diagonalisation:
     """Applies functions of a matrix of the algebra, through the separable pipeline.
 
     `angles` gives, for each axis of this rank's block of eigenvalues, their angles per node.
+    `path` names what transforms.
     """
 
     def __init__(self, layout: Layout, sine: bool, dtype: DTypeLike) -> None:
@@ -39,7 +41,7 @@ class Diagonalisation:
         axes = [Axis(nodes, period, sine) for nodes, period in zip(layout.shape, self.periods, strict=True)]
         self.filter = SeparableFilter(layout, axes, dtype)
         self.modes = tuple(range(axis.start + sine, axis.stop + sine) for axis in self.filter.modes)
-        self.gain = math.prod(period / 4 if sine else period for period in self.periods)
+        self.path = self.filter.path
         self.angles = [
             2 * np.pi / period * np.arange(axis.start, axis.stop)
             for axis, period in zip(self.modes, self.periods[::-1], strict=True)
@@ -50,11 +52,11 @@ class Diagonalisation:
         return cosine_sums(self.layout, kernel, self.periods, self.modes, taper)
 
     def factor(self, eigenvalues: Array) -> Array:
-        """What `apply` takes to multiply by the matrix with these eigenvalues."""
-        return np.multiply(eigenvalues, 1 / self.gain, out=np.empty(eigenvalues.shape, self.dtype))
+        """What `apply` takes to multiply by the matrix with these eigenvalues. Its order is the transform's own."""
+        return self.filter.factor(eigenvalues)
 
-    def apply(self, source: Array, target: Array, factor: Array) -> None:
-        self.filter.apply(source, target, factor)
+    def apply(self, source: Array, target: Array, factor: Array, weights: Weights = UNWEIGHTED) -> None:
+        self.filter.apply(source, target, factor, weights)
 
 
 class ChirpDiagonalisation(Diagonalisation):
@@ -65,6 +67,7 @@ class ChirpDiagonalisation(Diagonalisation):
         (nodes,) = layout.shape
         period = 2 * (nodes + 1) if sine else nodes
         self.chirp = ChirpTransform(layout, period)
+        self.path = self.chirp.convolution.path
         self.sums = self.chirp.sums(sine, sine)
         self.gain = period / 4 if sine else period
         modes = self.chirp.index + sine
@@ -75,8 +78,14 @@ class ChirpDiagonalisation(Diagonalisation):
         weights = np.where(offsets, 2.0, 1.0) * (taper(offsets, self.layout.shape[0]) if taper else 1)
         return self.chirp.sums(0, self.sine)(kernel * weights).real.copy()
 
-    def apply(self, source: Array, target: Array, factor: Array) -> None:
-        target[...] = self._transform(factor * self._transform(source))
+    def factor(self, eigenvalues: Array) -> Array:
+        return eigenvalues / self.gain
+
+    def apply(self, source: Array, target: Array, factor: Array, weights: Weights = UNWEIGHTED) -> None:
+        def multiply(source: Array, target: Array) -> None:
+            target[...] = self._transform(factor * self._transform(source))
+
+        weights.around(multiply, source, target, lambda: np.empty_like(target))
 
     def _transform(self, values: Array) -> Array:
         """The DST-I or the Hartley transform: each is real, and its own inverse up to the gain."""

@@ -1,161 +1,111 @@
-"""The distributed pipeline: transform along each axis, multiply, and transform back.
-
-Every sweep reads lines along the last axis and writes their spectra transposed, so the axes rotate:
-[z, y, x] to [kx, z, y] to [ky, kx, z]. Lines of zeros are never formed, sent or transformed.
-"""
+"""Multiplying the spectrum of a distributed array, by whichever pipeline is fastest."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._arrays import Array
-from .layout import Box, Layout, even_share
-from .lines import Axis
-from .redistribution import Redistribution, Transposition
-from .sweeps import TILE_BYTES, Sweep, even_slices
-from .threads import share_out, thread_count
+from .axis import Axis, KernelParts
+from .compiled.pipeline import CompiledPipeline, block_of_modes
+from .compiled.tables import is_supported
+from .layout import Box, Layout
+from .paths import agreed_builds
+from .redistribution import Redistribution, redistributed
+from .threads import thread_count
+from .weights import UNWEIGHTED, Weights
 
-Rows = Array | None
-# Whole planes go to one rank while each rank gets this many: fewer would balance badly.
-PLANES_FOR_EACH_RANK = 4
-
-
-class _Lines:
-    """What follows the sweep along x in 2D: the lines along y, for this rank's kx."""
-
-    def __init__(self, y: Axis, count: int, dtype: np.dtype[Any], threads: int) -> None:
-        self.sweep = Sweep(y, (count, 1), dtype, threads, transposes=False)
-
-    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
-        self.sweep.filter(data, data, factor[:, None], None)
+# A single line fills one lane, so past this many nodes a library's FFT is faster.
+LONGEST_SINGLE_LINE = 512
+# So it is where an array of more than SMALL_SHARE nodes a rank leaves this share of the lanes empty.
+MOST_IDLE_LANES = 0.75
+SMALL_SHARE = 2**14
 
 
-class _PlaneWorker:
-    """Takes a few planes at a time through y, z and back while they are in cache."""
+class Pipeline(Protocol):
+    """Works on a layout that leaves x whole. A symbol is in the pipeline's own order.
 
-    def __init__(self, z: Axis, y: Axis, count: int, dtype: np.dtype[Any]) -> None:
-        self.along_y = Sweep(y, (count, z.nodes), dtype, 1, transposes=True)
-        self.along_z = Sweep(z, (count, y.modes(dtype)), dtype, 1, transposes=False)
-        self.scratch = np.zeros((y.modes(dtype), count, z.nodes), dtype)
+    `modes` is this rank's box of eigenvalues, with x first. Along a Fourier axis it ends at the middle mode.
+    It is the same in both precisions.
+    """
 
-    def apply(self, planes: Array, factor: Array, rows: Rows) -> None:
-        scratch = self.scratch[:, : len(planes)]
-        self.along_y.forward(planes, [(slice(None), scratch)])
-        self.along_z.filter(scratch.swapaxes(0, 1), scratch.swapaxes(0, 1), factor, rows)
-        self.along_y.backward([(slice(None), scratch)], planes)
+    path: str
+    modes: Box
 
+    def symbol(self, kernel: KernelParts) -> Array: ...
 
-class _Planes:
-    """What follows in 3D when this rank holds whole planes."""
+    def factor(self, eigenvalues: Array) -> Array: ...
 
-    def __init__(self, z: Axis, y: Axis, count: int, dtype: np.dtype[Any], threads: int) -> None:
-        self.chunks = even_slices(count, max(1, TILE_BYTES // (z.period * y.period * dtype.itemsize)))
-        self.workers = [_PlaneWorker(z, y, self.chunks[0].stop if count else 0, dtype) for _ in range(threads)]
-
-    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
-        def work(worker: _PlaneWorker, chunks: Sequence[slice]) -> None:
-            for chunk in chunks:
-                worker.apply(data[chunk], factor[chunk], rows)
-
-        share_out(work, self.workers, self.chunks)
-
-
-class _Pencils:
-    """What follows in 3D on many ranks: a second transposition, so that no axis caps their number."""
-
-    def __init__(
-        self, layout: Layout, z: Axis, y: Axis, kx: range, ky: range, dtype: np.dtype[Any], threads: int
-    ) -> None:
-        own_z = layout.box[0]
-        self.along_y = Sweep(y, (len(kx), len(own_z)), dtype, threads, transposes=True)
-        self.along_z = Sweep(z, (len(kx), len(ky)), dtype, threads, transposes=False)
-        produced, consumed = (range(y.modes(dtype)), kx, own_z), (ky, kx, range(z.nodes))
-        self.transposition = Transposition(layout.comm, produced, consumed, dtype)
-
-    def apply(self, data: Array, factor: Array, rows: Rows) -> None:
-        self.along_y.forward(data, self.transposition.pieces)
-        self.transposition.forward()
-        lines = self.transposition.received.swapaxes(0, 1)
-        self.along_z.filter(lines, lines, factor, rows)
-        self.transposition.backward()
-        self.along_y.backward(self.transposition.pieces, data)
+    def apply(self, source: Array, target: Array, symbol: Array) -> None: ...
 
 
 class SeparableFilter:
-    """Multiplies the spectrum of an array on `layout` by a factor. 1D arrays must be on one rank.
+    """Collective. Applies convolutions to arrays on `layout`, which in 1D must be on one rank.
 
-    `modes` is this rank's box of the factor, with x first. If `even`, the factor is real and even
-    along each Fourier axis, and is stored only up to the middle mode.
+    If `even`, kernels are even along every axis, and so symbols are real.
     """
 
     def __init__(self, layout: Layout, axes: Sequence[Axis], dtype: DTypeLike, even: bool = True) -> None:
-        self.layout = layout
-        self.dtype = np.dtype(dtype)
-        self.modes: Box
-        self._rows: Rows = None
+        self.layout, self.dtype = layout, np.dtype(dtype)
+        self._lines = layout if len(axes) == 1 else layout.with_whole_axis(-1)
+        self._pipeline = _fastest_pipeline(self._lines, axes, self.dtype, even)
+        self.path, self.modes = self._pipeline.path, self._pipeline.modes
         self._to_lines: Redistribution | None = None
-        threads = thread_count(layout.comm)
-        if len(axes) == 1:
-            self._along_x = Sweep(axes[0], (1, 1), self.dtype, 1, transposes=False)
-            self.modes = (range(axes[0].modes(self.dtype)),)
-            return
-        lines = layout.with_whole_axis(-1)
-        if lines is not layout:
-            self._to_lines = Redistribution(layout.comm, layout.box, lines.box, np.float64)
-            self._scratch = np.zeros(lines.local_shape)
-        own_z, own_y = ((range(1), *lines.box))[-3:-1]
-        self._along_x = Sweep(axes[-1], (len(own_z), len(own_y)), self.dtype, threads, transposes=True)
-        self._plan_the_rest(lines, axes, own_z, own_y, threads)
-        if even and not axes[0].sine:
-            self._fold_modes(axes)
+        if self._lines is not layout:
+            self._to_lines = Redistribution(layout.comm, layout.box, self._lines.box, np.float64)
+            self._whole_lines = np.zeros(self._lines.local_shape)
 
-    def _plan_the_rest(self, lines: Layout, axes: Sequence[Axis], own_z: range, own_y: range, threads: int) -> None:
-        comm, y, x = lines.comm, axes[-2], axes[-1]
-        dtype, all_kx = x.spectral_dtype(self.dtype), x.modes(self.dtype)
-        kx, all_ky = even_share(all_kx, comm.size, comm.rank), range(y.modes(dtype))
-        self._rest: _Lines | _Planes | _Pencils
-        if len(axes) == 2:
-            self._rest = _Lines(y, len(kx), dtype, threads)
-            self.modes, next_z = (kx, all_ky), own_z
-        elif lines.parts[0] == 1 or PLANES_FOR_EACH_RANK * comm.size <= all_kx:
-            self._rest = _Planes(axes[0], y, len(kx), dtype, threads)
-            self.modes, next_z = (kx, all_ky, range(axes[0].modes(dtype))), range(axes[0].nodes)
-        else:
-            kx = even_share(all_kx, lines.parts[1], lines.place[1])
-            ky = even_share(len(all_ky), lines.parts[0], lines.place[0])
-            self._rest = _Pencils(lines, axes[0], y, kx, ky, dtype, threads)
-            self.modes, next_z = (kx, ky, range(axes[0].modes(dtype))), own_z
-        self._transposition = Transposition(comm, (range(all_kx), own_z, own_y), (kx, next_z, range(y.nodes)), dtype)
+    @cached_property
+    def _scratch(self) -> Array:
+        return np.zeros(self.layout.local_shape)
 
-    def _fold_modes(self, axes: Sequence[Axis]) -> None:
-        kx, *middle, _ = self.modes
-        if middle:
-            ky = np.array(middle[0], dtype=int)
-            folded = np.minimum(ky, axes[1].period - ky)
-            middle = [range(int(folded.min()), int(folded.max()) + 1) if len(ky) else range(0)]
-            self._rows = folded - middle[0].start
-        self.modes = (kx, *middle, range(axes[0].period // 2 + 1))
+    def symbol(self, kernel: KernelParts) -> Array:
+        """Collective. What `apply` takes to convolve with a kernel, each rank giving the offsets in its box."""
+        if self._to_lines:
+            boxes = self.layout.box, self._lines.box
+            kernel = {odd: redistributed(self.layout.comm, entries, *boxes) for odd, entries in kernel.items()}
+        return self._pipeline.symbol(kernel)
 
-    def apply(self, source: Array, target: Array, factor: Array) -> None:
+    def factor(self, eigenvalues: Array) -> Array:
+        """What `apply` takes to multiply `modes` by these numbers. No axis may be padded."""
+        return self._pipeline.factor(eigenvalues)
+
+    def apply(self, source: Array, target: Array, symbol: Array, weights: Weights = UNWEIGHTED) -> None:
         """`source` and `target` have the layout's local shape, and may be the same array."""
-        if source.ndim == 1:
-            self._along_x.filter(source[None, None], target[None, None], factor[None, None], None)
-        elif self._to_lines:
-            self._to_lines.forward(source, self._scratch)
-            self._apply_to_lines(self._scratch, self._scratch, factor)
-            self._to_lines.backward(self._scratch, target)
+        if isinstance(self._pipeline, CompiledPipeline) and not self._to_lines and source.ndim > 1:
+            self._pipeline.apply(source, target, symbol, weights)
         else:
-            self._apply_to_lines(source, target, factor)
+            weights.around(lambda x, y: self._unweighted(x, y, symbol), source, target, lambda: self._scratch)
 
-    def _apply_to_lines(self, source: Array, target: Array, factor: Array) -> None:
-        if source.ndim == 2:
-            source, target = source[None], target[None]
-        self._along_x.forward(source, self._transposition.pieces)
-        self._transposition.forward()
-        self._rest.apply(self._transposition.received, factor, self._rows)
-        self._transposition.backward()
-        self._along_x.backward(self._transposition.pieces, target)
+    def _unweighted(self, source: Array, target: Array, symbol: Array) -> None:
+        if self._to_lines:
+            self._to_lines.forward(source, self._whole_lines)
+            self._pipeline.apply(self._whole_lines, self._whole_lines, symbol)
+            self._to_lines.backward(self._whole_lines, target)
+        else:
+            self._pipeline.apply(source, target, symbol)
+
+
+def _fastest_pipeline(lines: Layout, axes: Sequence[Axis], dtype: np.dtype[Any], even: bool) -> Pipeline:
+    builds, named = agreed_builds(lines.comm)
+    threads = thread_count(lines.comm)
+    possible = builds and dtype.kind == "f" and all(map(is_supported, axes))
+    if possible and (named or _fills_the_lanes(lines, block_of_modes(axes, builds[0]))):
+        return CompiledPipeline(lines, axes, dtype, even, threads, builds[-1 if len(axes) == 1 else 0])
+    from .tiled.pipeline import TiledPipeline
+
+    return TiledPipeline(lines, axes, dtype, even, threads)
+
+
+def _fills_the_lanes(lines: Layout, lanes: int) -> bool:
+    *others, along_x = lines.shape
+    if not others:
+        return along_x <= LONGEST_SINGLE_LINE
+    ranks = lines.comm.size
+    fullest = math.ceil(along_x / lines.parts[-2]), math.ceil(math.prod(others) / ranks)
+    return math.prod(lines.shape) <= SMALL_SHARE * ranks or min(fullest) > (1 - MOST_IDLE_LANES) * lanes

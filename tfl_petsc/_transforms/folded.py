@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-import scipy.fft
 from numpy.typing import DTypeLike
 
 from .._arrays import Array
-from .fft import fast_length
+from .axis import Axis
 from .filter import SeparableFilter
 from .layout import Layout
-from .lines import Axis
+from .lengths import fast_length
 from .redistribution import Redistribution
-from .spectrum import transform_each_axis
+from .weights import UNWEIGHTED, Weights
 
 
 class FoldedConvolution:
@@ -26,37 +26,37 @@ class FoldedConvolution:
         self.columns = fast_length(math.isqrt(self.nodes) + 1)
         self.rows = -(-self.nodes // self.columns)
         folded = Layout.balanced(layout.comm, (self.rows, self.columns), whole=1)
-        self.periods = (2 * fast_length(self.rows), 2 * self.columns)
-        axes = [Axis(nodes, period) for nodes, period in zip(folded.shape, self.periods, strict=True)]
+        axes = [Axis(nodes, 2 * fast_length(nodes)) for nodes in folded.shape]
         self.filter = SeparableFilter(folded, axes, dtype, even=False)
+        self.path = self.filter.path
         own_rows = folded.box[0]
         own = range(own_rows.start * self.columns, own_rows.stop * self.columns)
         self.to_rows = Redistribution(layout.comm, layout.box, (own,), dtype)
-        self.scratch = np.zeros(len(own), dtype)
-        self.filler = self.scratch[max(0, self.nodes - own.start) :]
+        self.folded = np.zeros((len(own_rows), self.columns), dtype)
+        self.filler = self.folded.reshape(-1)[max(0, self.nodes - own.start) :]
+
+    @cached_property
+    def _scratch(self) -> Array:
+        return np.zeros(len(self.to_rows.source[0]))
 
     def symbol(self, entries: Callable[[range], Array]) -> Array:
-        """The factor for `apply`, from a function that gives the entries on a range of offsets."""
-        layout = Layout.balanced(self.filter.layout.comm, self.periods, whole=1)
-        row, column = (
-            (np.array(axis, dtype=np.int64) + period // 2) % period - period // 2
-            for axis, period in zip(layout.box, self.periods, strict=True)
-        )
-        offsets = np.minimum(np.abs(row[:, None] * self.columns + column), self.nodes - 1)
+        """What `apply` takes, from a function that gives the entries on a range of offsets."""
+        rows, columns = self.filter.layout.box[0], np.arange(self.columns)
+        starts = self.columns * np.arange(rows.start, rows.stop)[:, None]
+        offsets = np.minimum(np.abs([starts + columns, starts - columns]), self.nodes - 1)
         needed = range(int(offsets.min()), int(offsets.max()) + 1) if offsets.size else range(0)
         offsets -= needed.start
-        kernel = entries(needed)[offsets]
-        along_x = scipy.fft.fft if np.iscomplexobj(self.scratch) else scipy.fft.rfft
-        symbol = transform_each_axis(layout, kernel, [scipy.fft.fft, along_x], self.filter.modes)
-        symbol /= math.prod(self.periods)
-        return symbol
+        ahead, behind = entries(needed)[offsets] / 2
+        return self.filter.symbol({(False, False): ahead + behind, (True, True): ahead - behind})
 
-    def apply(self, source: Array, target: Array, symbol: Array) -> None:
-        self.to_rows.forward(source, self.scratch)
-        self.filler[:] = 0
-        folded = self.scratch.reshape(-1, self.columns)
-        self.filter.apply(folded, folded, symbol)
-        self.to_rows.backward(self.scratch, target)
+    def apply(self, source: Array, target: Array, symbol: Array, weights: Weights = UNWEIGHTED) -> None:
+        def convolve(source: Array, target: Array) -> None:
+            self.to_rows.forward(source, self.folded.reshape(-1))
+            self.filler[:] = 0
+            self.filter.apply(self.folded, self.folded, symbol)
+            self.to_rows.backward(self.folded.reshape(-1), target)
+
+        weights.around(convolve, source, target, lambda: self._scratch)
 
 
 class ChirpTransform:

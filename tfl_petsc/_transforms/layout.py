@@ -24,6 +24,12 @@ def even_share(length: int, parts: int, part: int) -> range:
     return range(*even_cuts(length, parts)[part : part + 2])
 
 
+def even_slices(length: int, longest: int) -> list[slice]:
+    """The fewest slices no longer than `longest`, all of one length but perhaps the last."""
+    size = -(-length // -(-length // longest)) if length else 1
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(len(axis) for axis in box)
 

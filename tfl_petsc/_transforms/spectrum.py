@@ -6,12 +6,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-import scipy.fft
 
 from .._arrays import Array
-from .layout import Box, Layout
+from .layout import Box, Layout, even_slices
 from .redistribution import redistributed
-from .sweeps import even_slices
 
 LineTransform = Callable[[Array], Array]
 CHUNK_POINTS = 2**15
@@ -44,9 +42,22 @@ def _along(block: Array, axis: int, transform: LineTransform) -> Array:
 
 
 def _cosine_sum(rows: Array, period: int, taper: Array | None) -> Array:
+    import scipy.fft
+
     weights = np.full(rows.shape[-1], 2.0) if taper is None else 2 * taper
     weights[0] /= 2
     return scipy.fft.rfft(rows * weights, period).real
+
+
+def fourier_sum(rows: Array, period: int, odd: bool) -> Array:
+    """The DFT of rows that go on to negative offsets, evenly or oddly."""
+    import scipy.fft
+
+    nodes = rows.shape[-1]
+    wrapped = np.zeros((len(rows), period), complex)
+    wrapped[:, :nodes] = rows
+    wrapped[:, : period - nodes : -1] += -rows[:, 1:] if odd else rows[:, 1:]
+    return scipy.fft.fft(wrapped, overwrite_x=True)
 
 
 def cosine_sums(

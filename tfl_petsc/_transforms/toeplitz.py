@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._arrays import Array
-from .fft import fast_length
+from .axis import Axis
 from .filter import SeparableFilter
 from .folded import FoldedConvolution
 from .layout import Box, Layout
-from .lines import Axis
-from .spectrum import cosine_sums
+from .lengths import fast_length
+from .weights import Weights
 
 Entries = Callable[[Box], Array]
 # A longer line leaves the cache, and is faster folded.
@@ -27,7 +27,7 @@ def embedding_periods(shape: Sequence[int], reach: Sequence[float]) -> tuple[int
 
 
 class ToeplitzPlan:
-    """The plans and buffers of the product. Any number of matrices can share one."""
+    """The plans and buffers of the product. Any number of matrices can share one. `path` names what transforms."""
 
     def __init__(self, layout: Layout, periods: Sequence[int]) -> None:
         self.layout, self.periods = layout, tuple(periods)
@@ -36,14 +36,24 @@ class ToeplitzPlan:
             self.engine = FoldedConvolution(layout)
         else:
             self.engine = SeparableFilter(layout, list(map(Axis, layout.shape, periods)), np.float64)
+        self.path = self.engine.path
 
     def symbol(self, entries: Entries) -> Array:
-        """The factor that `apply` takes, from a function of a box of non-negative offsets."""
+        """What `apply` takes, from a function of a box of non-negative offsets. Its order is the plan's own."""
         if isinstance(self.engine, FoldedConvolution):
             return self.engine.symbol(lambda offsets: entries((offsets,)))
-        symbol = cosine_sums(self.layout, entries(self.layout.box), self.periods, self.engine.modes)
-        symbol /= math.prod(self.periods)
-        return symbol
+        return self.engine.symbol({(False,) * len(self.periods): entries(self.layout.box)})
 
-    def apply(self, source: Array, target: Array, symbol: Array) -> None:
-        self.engine.apply(source, target, symbol)
+    def apply(
+        self,
+        source: Array,
+        target: Array,
+        symbol: Array,
+        scale: float = 1.0,
+        before: Array | None = None,
+        after: Array | None = None,
+        add: bool = False,
+        diagonal: Array | float = 0.0,
+    ) -> None:
+        """The keywords are those of `Weights`. `source` may be `target`."""
+        self.engine.apply(source, target, symbol, Weights(scale, before, after, add, diagonal))

@@ -2,58 +2,19 @@
 
 from __future__ import annotations
 
-import math
-import os
-from functools import cache, partial
-from importlib.util import find_spec
+from functools import partial
 
 import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from .._arrays import Array
+from ..._arrays import Array
+from ..paths import fft_library
 from . import wisdom
 
 # FFTW's search for a plan costs about as much as transforming this many points, and later runs reuse it.
 POINTS_BEFORE_TUNING = 6e7
-# Fitted to FFTW's times for lengths from 240 to 2560.
-SLOWNESS_OF_A_FACTOR = {3: 0.17, 5: 0.12, 7: 0.17}
-SLOWNESS_OF_A_MISSING_TWO = 0.15
-ODD_PARTS = [3**a * 5**b * 7**c for a in range(4) for b in range(4) for c in range(2)]
 CACHE_LINE = 64
-
-
-def backend() -> str:
-    """The back end that new plans use: TFL_PETSC_FFT, or else FFTW where pyFFTW is installed."""
-    choice = os.environ.get("TFL_PETSC_FFT") or ("fftw" if _has_pyfftw() else "scipy")
-    if choice not in ("fftw", "scipy"):
-        raise ValueError(f"TFL_PETSC_FFT must be 'fftw' or 'scipy', got {choice!r}")
-    if choice == "fftw" and not _has_pyfftw():
-        raise ImportError("TFL_PETSC_FFT=fftw needs pyFFTW: pip install pyfftw")
-    return choice
-
-
-@cache
-def _has_pyfftw() -> bool:
-    try:
-        return find_spec("pyfftw") is not None
-    except ImportError:
-        return False
-
-
-def slowness(length: int) -> float:
-    """About how many times longer each point of an FFT takes than at a power of two."""
-    result = 1 + SLOWNESS_OF_A_MISSING_TWO * max(0, 2 - ((length & -length).bit_length() - 1))
-    for prime, extra in SLOWNESS_OF_A_FACTOR.items():
-        while length % prime == 0:
-            length, result = length // prime, result + extra
-    return result if length.bit_count() == 1 else math.inf
-
-
-def fast_length(least: int) -> int:
-    """The length from `least` on at which a square array is transformed soonest."""
-    lengths = (odd << (-(-least // odd) - 1).bit_length() for odd in ODD_PARTS)
-    return min(lengths, key=lambda length: length**2 * slowness(length))
 
 
 def line_buffer(lines: int, length: int, dtype: DTypeLike) -> Array:
@@ -78,7 +39,7 @@ class BatchFFT:
         self.source, self.target, self.inverse = source, target, inverse
         self.points_done = 0
         self.tuned = True
-        if backend() == "scipy":
+        if fft_library() == "scipy":
             self.execute = self._scipy_execute
             return
         wisdom.load()

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .lines import Axis, FourierLines, SineLines
-from .threads import share_out
+from ..._arrays import Array
+from ..axis import Axis
+from ..layout import even_slices
+from ..threads import share_out
+from .lines import FourierLines, SineLines, lines_for
 
 # The bytes of one tile's spectrum. A tile that is transposed needs enough lines to fill cache lines.
 TILE_BYTES = 2**18
@@ -19,12 +21,6 @@ TRANSPOSED_RUN_BYTES = 256
 Pieces = Sequence[tuple[slice, Array]]
 Lines = FourierLines | SineLines
 Tiles = Sequence[tuple[slice, slice]]
-
-
-def even_slices(length: int, longest: int) -> list[slice]:
-    """The fewest slices no longer than `longest`, all of one length but perhaps the last."""
-    size = -(-length // -(-length // longest)) if length else 1
-    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 class Sweep:
@@ -40,7 +36,7 @@ class Sweep:
             itertools.product(even_slices(lines[0], max(1, count // max(1, lines[1]))), even_slices(lines[1], count))
         )
         shape = (self.tiles[0][0].stop, self.tiles[0][1].stop) if self.tiles else (1, 1)
-        self.workers = [axis.lines(shape, dtype) for _ in range(max(1, min(threads, len(self.tiles))))]
+        self.workers = [lines_for(axis, shape, dtype) for _ in range(max(1, min(threads, len(self.tiles))))]
 
     def forward(self, source: Array, pieces: Pieces) -> None:
         """Write each range of modes to its piece, which is indexed [mode, outer, inner]."""

@@ -5,44 +5,23 @@ A tile is indexed [outer, inner, node]. Padding exists only in these buffers.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
-from .._arrays import Array
-from .fft import BatchFFT, line_buffer, slowness
+from ..._arrays import Array
+from ..axis import Axis, stretch_matrix
+from ..lengths import LONGEST_DENSE, slowness
+from .fft import BatchFFT, line_buffer
 
 Tile = Array
-WINDOW = 32
-# Up to this many nodes, a matrix product is faster than a sine transform by an FFT of awkward length.
-LONGEST_DENSE = 180
 
 
-@dataclass(frozen=True)
-class Axis:
-    """`nodes` values, extended to `period`: by zeros, or for a sine axis by odd reflection."""
-
-    nodes: int
-    period: int
-    sine: bool = False
-
-    def modes(self, dtype: np.dtype[Any]) -> int:
-        """The length of the transform of data of this type."""
-        if self.sine:
-            return self.period // 2 - 1
-        return self.period if dtype.kind == "c" else self.period // 2 + 1
-
-    def spectral_dtype(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        return dtype if self.sine else np.promote_types(dtype, np.complex64)
-
-    def lines(self, tile: tuple[int, int], dtype: np.dtype[Any]) -> FourierLines | SineLines:
-        if not self.sine:
-            return FourierLines(self, tile, dtype)
-        dense = self.nodes <= LONGEST_DENSE and slowness(self.nodes + 1) > 1.3
-        return (DenseSineLines if dense else SineLines)(self, tile, dtype)
+def lines_for(axis: Axis, tile: tuple[int, int], dtype: np.dtype[Any]) -> FourierLines | SineLines:
+    if not axis.sine:
+        return FourierLines(axis, tile, dtype)
+    dense = axis.nodes <= LONGEST_DENSE and slowness(axis.nodes + 1) > 1.3
+    return (DenseSineLines if dense else SineLines)(axis, tile, dtype)
 
 
 class FourierLines:
@@ -87,19 +66,8 @@ class FourierLines:
         tile[...] = self._output[: tile.shape[0], : tile.shape[1]]
 
 
-@cache
-def _stretch(window: int, dtype: np.dtype[Any]) -> Array:
-    """The transpose of the cosine interpolation from window + 1 points to `window` points."""
-    coarse, fine = (scipy.fft.dct(np.eye(size), norm="ortho", axis=0) for size in (window, window + 1))
-    return (np.sqrt(window / (window + 1)) * coarse.T @ fine[:window]).astype(dtype)
-
-
 class SineLines:
-    """The DST-I, as the imaginary part of a padded real DFT. There and back multiplies by period / 4.
-
-    A line with fewer nodes than modes is stretched, by one node in each of a few windows at its
-    middle. Both ends then stay on the sines' zeros, which padding would not achieve.
-    """
+    """The DST-I, as the imaginary part of a padded real DFT. There and back multiplies by period / 4."""
 
     def __init__(self, axis: Axis, tile: tuple[int, int], dtype: np.dtype[Any]) -> None:
         count, modes = tile[0] * tile[1], axis.modes(dtype)
@@ -108,11 +76,9 @@ class SineLines:
         self.ffts: tuple[BatchFFT, ...] = (BatchFFT(padded[:, : axis.period], result[:, : modes + 2]),)
         self.coefficients = padded.reshape(*tile, -1)[..., 1 : modes + 1]
         self.spectrum = result.reshape(*tile, -1).imag[..., 1 : modes + 1]
-        self._windows = modes - axis.nodes
+        self._windows, window, self._head = axis.stretching()
         if self._windows:
-            window = min(WINDOW, axis.nodes // self._windows)
-            self._stretch = _stretch(window, dtype)
-            self._head = (axis.nodes - window * self._windows) // 2
+            self._stretch = stretch_matrix(window, dtype)
             self._tail = axis.nodes - window * self._windows - self._head
 
     def forward(self, tile: Tile) -> None:

@@ -1,0 +1,1 @@
+"""Transforms by lanes.c, in which each SIMD lane carries another line."""

@@ -1,0 +1,106 @@
+"""The radices, twiddles and orders of one axis, as lanes.c takes them."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..axis import Axis, stretch_matrix
+from .library import LARGEST_RADIX, MOST_LEVELS, PADDED, PERIODIC, SINE, CAxis, CLevel
+
+# The time that a pass takes for each point, with the radices that lanes.c unrolls.
+PASS_COSTS = {2: 5.0, 3: 5.3, 4: 5.5, 5: 6.8, 6: 7.0, 7: 9.0, 8: 7.0}
+
+
+def _kind_and_length(axis: Axis) -> tuple[int, int]:
+    if not axis.sine and axis.nodes == axis.period:
+        return PERIODIC, axis.period
+    return SINE if axis.sine else PADDED, axis.period // 2
+
+
+@cache
+def _cheapest_radices(length: int) -> tuple[float, tuple[int, ...]]:
+    if length == 1:
+        return 0.0, ()
+    choices: list[tuple[float, tuple[int, ...]]] = [(math.inf, (length,))]
+    for radix in (*PASS_COSTS, *range(9, LARGEST_RADIX + 1, 2)):
+        if length % radix == 0:
+            cost, rest = _cheapest_radices(length // radix)
+            own = PASS_COSTS.get(radix, 8.0 + radix)
+            choices.append((cost + own, tuple(sorted((radix, *rest)))))
+    return min(choices)
+
+
+def is_supported(axis: Axis) -> bool:
+    cost, radices = _cheapest_radices(_kind_and_length(axis)[1])
+    return cost < math.inf and len(radices) <= MOST_LEVELS
+
+
+def _radices(length: int) -> tuple[int, ...]:
+    """At least two, since the first pass and the last differ."""
+    radices = _cheapest_radices(length)[1]
+    if len(radices) > 1:
+        return radices
+    return (2, length // 2) if length % 2 == 0 else (1, length)
+
+
+def _roots(numerators: Array, denominator: int, dtype: np.dtype[Any]) -> Array:
+    """exp(-2 pi i numerators / denominator), from angles below an eighth of a turn, which round least."""
+    quarters = (4 * numerators + denominator // 2) // denominator
+    angles = np.pi / 2 * (4 * numerators - quarters * denominator) / denominator
+    roots = np.exp(-1j * angles) * np.array([1, -1j, -1, 1j])[quarters % 4]
+    return roots.astype(np.promote_types(dtype, np.complex64))
+
+
+class Tables:
+    """A line is a polynomial, and its modes are its values at the roots of z^length - c: c = i if padded, else 1.
+
+    A level takes each remainder by z^n - c to the `radix` remainders by z^(n / radix) - (a root of c).
+
+    Attributes:
+        modes, parts: each mode has a cosine part, and on a Fourier axis a sine part.
+        width: the lines that one transform serves.
+        gain: what there and back multiplies by.
+    """
+
+    def __init__(self, axis: Axis, dtype: np.dtype[Any]) -> None:
+        kind, length = _kind_and_length(axis)
+        self.nodes = axis.nodes
+        self.modes = {PADDED: length, PERIODIC: length // 2 + 1, SINE: length - 1}[kind]
+        self.parts, self.width = 1 if kind == SINE else 2, 1 if kind == PADDED else 2
+        self.gain = self.width * length
+        self._kept: list[Array] = []
+        radices = _radices(length)
+        self._struct = struct = CAxis(kind, axis.nodes, length, self.modes, len(radices))
+        # Each block's c, in steps of a quarter of a mode.
+        turn, count = 4 * length, length
+        angles = np.array([-length if kind == PADDED else 0])
+        for depth, radix in enumerate(radices):
+            count //= radix
+            angles, powers = angles[:, None] // radix, np.arange(radix)
+            twiddles, roots = _roots(angles * powers, turn, dtype), _roots(powers, radix, dtype)
+            # Blocks a power of two apart would compete for one set of the cache.
+            pitch = count if depth else count | 1
+            struct.levels[depth] = CLevel(radix, count, pitch, self._keep(twiddles), self._keep(roots))
+            angles = (angles + turn // radix * powers).ravel()
+        block, within = np.divmod(np.arange(length), struct.levels[0].count)
+        slots = (block * struct.levels[0].pitch + within).astype(np.intc)
+        struct.point_slots, struct.mode_slots = self._keep(slots), self._keep(slots[np.argsort(angles)])
+        struct.windows, struct.window, struct.head = axis.stretching()
+        if kind == SINE:
+            struct.sines = self._keep(np.sin(np.pi / length * np.arange(length // 2 + 1)).astype(dtype))
+        if struct.windows:
+            struct.stretch = self._keep(stretch_matrix(struct.window, dtype))
+        self.address = ctypes.addressof(struct)
+
+    def _keep(self, table: Array) -> int:
+        self._kept.append(np.ascontiguousarray(table))
+        return self._kept[-1].ctypes.data
+
+
+tables_for = lru_cache(32)(Tables)

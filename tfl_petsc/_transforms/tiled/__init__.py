@@ -1,0 +1,1 @@
+"""Transforms by FFTW or SciPy, on tiles of lines that NumPy moves."""
