@@ -67,26 +67,26 @@ class Curve:
     def _search(self, window: float) -> tuple[Index, Array, Array]:
         """The nodes near a part of the curve that lies within the box, their depths, and the inward normals."""
         nodes, parts, rounding = self.nodes, [], coordinate_rounding(self.nodes.bounds, self.cell)
-        inside, rays = self._rough_normals(self.box, window)
+        nearby, inside, rays = self._rough_normals(self.box, window)
         lower, upper = np.array(nodes.bounds).T + (SEARCH_ERROR * self.cell + rounding_distance(nodes)) * np.c_[[-1, 1]]
         for sign, side, reach in ((1, inside, window), (-1, ~inside, -CHARGED[0] * self.cell)):
-            index = np.nonzero(side & rays.any(axis=-1))
+            index = nearby[:, side]
             points = np.stack([nodes.positions(axis, i + self.box[axis].start) for axis, i in enumerate(index)], -1)
 
             def level_set(points: Array, sign: int = sign) -> Array:
                 return sign * level_set_at(nodes, points.T)
 
             distances, normals = nearest_boundary(
-                level_set, points, sign * rays[index], self.cell, reach - TIE * self.cell, rounding
+                level_set, points, sign * rays[side], self.cell, reach - TIE * self.cell, rounding
             )
             feet = points + np.minimum(distances, reach)[:, None] * normals
             kept = np.isfinite(distances) & ((lower <= feet) & (feet <= upper)).all(axis=1)
-            parts.append((np.stack(index, axis=-1)[kept], sign * distances[kept], -sign * normals[kept]))
+            parts.append((index.T[kept], sign * distances[kept], -sign * normals[kept]))
         indices, depths, inward = map(np.concatenate, zip(*parts, strict=True))
         return tuple(indices.T), depths, inward
 
-    def _rough_normals(self, box: Box, window: float) -> tuple[Array, Array]:
-        """Which nodes are inside, and the slope of a blurred indicator of the outside, zero far from the curve."""
+    def _rough_normals(self, box: Box, window: float) -> tuple[Array, Array, Array]:
+        """The nodes where a blurred indicator of the outside varies, which of them are inside, and its slopes."""
         from scipy import ndimage
 
         nodes = self.nodes
@@ -94,20 +94,27 @@ class Curve:
         halo = tuple(range(a.start - m - 1, a.stop + m + 1) for a, m in zip(box, margins, strict=True))
         values = level_set_at(nodes, nodes.mesh(halo)[::-1]).T
         inside = (values < 0) & ~on_the_boundary(nodes, values, halo)
-        blurred, ones = 1.0 - inside, 1.0
+        blurred, ones = np.subtract(1.0, inside, order="C"), 1.0
         for axis, margin in enumerate(margins):
             bell = np.exp(-0.5 * np.linspace(-4, 4, 2 * margin + 1) ** 2)
             blurred, ones = ndimage.correlate1d(blurred, bell, axis), ones * bell.sum()
-        own = box_slices(box, halo)
-        slopes = np.empty((*blurred[own].shape, len(box)))
-        for axis, h in enumerate(nodes.spacing):
-            change = np.gradient(blurred, axis=axis)[own]
-            slopes[..., axis] = np.where(np.abs(change) > 1e-12 * blurred[own], change / h, 0)
-        # Midway between two sides the blur has no slope.
+        own, dim = box_slices(box, halo), len(box)
         within_reach = (blurred[own] > 0) & (blurred[own] < (1 - 1e-12) * ones)
-        midway = np.nonzero(within_reach & ~slopes.any(axis=-1))
-        slopes[midway] = self._rays_from_midway(values, blurred, np.add(midway, [[part.start] for part in own]))
-        return inside[own], slopes
+        varies = within_reach.copy()
+        for axis in range(dim):
+            before, after = (
+                (*own[:axis], slice(own[axis].start + s, own[axis].stop + s), *own[axis + 1 :]) for s in SIDES
+            )
+            varies |= blurred[before] != blurred[after]
+        nearby, corner = np.array(np.nonzero(varies)), [[part.start] for part in own]
+        index, steps = nearby + corner, np.eye(dim, dtype=int)[..., None]
+        changes = np.array([blurred[tuple(index + step)] - blurred[tuple(index - step)] for step in steps]) / 2
+        slopes = np.where(np.abs(changes) > 1e-12 * blurred[tuple(index)], changes, 0).T / nodes.spacing
+        # Midway between two sides the blur has no slope.
+        midway = within_reach[varies] & ~slopes.any(axis=1)
+        slopes[midway] = self._rays_from_midway(values, blurred, index[:, midway])
+        kept = slopes.any(axis=1)
+        return nearby[:, kept], inside[own][varies][kept], slopes[kept]
 
     def _rays_from_midway(self, values: Array, blurred: Array, index: Array) -> Array:
         """Up the level set, or where that is flat too, along the axis on which the blur bends the most."""

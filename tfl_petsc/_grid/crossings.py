@@ -52,17 +52,20 @@ class Cut:
 
 
 class Ends:
-    """Local. One end of each run. `last` is the grid's index of the last unknown before it."""
+    """Local. One end of each run. `last` is the grid's index of the last unknown before it. `place` completes it."""
 
     def __init__(self, nodes: Nodes, axis: int, side: int, last: list[Array]) -> None:
-        self.nodes, self.axis, self.side = nodes, axis, side
+        self.nodes, self.axis, self.side, self.last = nodes, axis, side, last
         self.points = [nodes.positions(other, index) for other, index in enumerate(last)]
-        at_wall = last[axis] == (nodes.layout.shape[axis] - 1 if side > 0 else 0)
-        wall = wall_fraction(nodes, axis, side)
-        fractions = self._bisected(np.where(at_wall, wall, 1.0))
+        self.at_wall = last[axis] == (nodes.layout.shape[axis] - 1 if side > 0 else 0)
+        self.wall = wall_fraction(nodes, axis, side)
+
+    def place(self, fractions: Array) -> None:
+        """Put the boundary so many cells on."""
+        nodes, axis, side, last, wall = self.nodes, self.axis, self.side, self.last, self.wall
         interpolated = isinstance(nodes.level_set, InterpolatedLevelSet)
         past = JUST_OUTSIDE + 2 * rounding_distance(nodes) / nodes.spacing[axis]
-        past = past + interpolated * JUST_OUTSIDE_INTERPOLATED * ~(at_wall & (fractions == wall))
+        past = past + interpolated * JUST_OUTSIDE_INTERPOLATED * ~(self.at_wall & (fractions == wall))
         self.samples = fractions + past + np.array(SLOPE_STEPS)[:, None]
         self.start = self.samples[0]
         self.to_wall = wall + (nodes.layout.shape[axis] - 1 - last[axis] if side > 0 else last[axis])
@@ -85,16 +88,6 @@ class Ends:
         """Which points lie outside the domain, of those so many cells along the line, past the end."""
         past_wall = cells > self.to_wall
         return past_wall | (level_set_at(self.nodes, self.moved(cells)) > 0) if self.nodes.level_set else past_wall
-
-    def _bisected(self, farthest: Array) -> Array:
-        if not self.nodes.level_set:
-            return farthest
-        inner, outer = np.zeros_like(farthest), farthest
-        for _ in range(BISECTIONS):
-            middle = (inner + outer) / 2
-            inside = level_set_at(self.nodes, self.moved(middle)) < 0
-            inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
-        return outer
 
     def _beside(self, fractions: Array, past: Array) -> list[Array]:
         """Coordinates of two points on the normal just outside each grazed crossing, or of the crossing itself."""
@@ -139,11 +132,10 @@ class Runs:
         lasts = np.where(stops == len(own), after - 1, stops + own.start - 1)
         others = [box.start for other, box in enumerate(nodes.box) if other != axis]
         lines = [index + start for index, start in zip(lines, others, strict=True)]
-        with failing_together(nodes.comm):
-            self.ends = [
-                Ends(nodes, axis, side, [*lines[:axis], last, *lines[axis:]])
-                for side, last in zip(SIDES, (firsts, lasts), strict=True)
-            ]
+        self.ends = [
+            Ends(nodes, axis, side, [*lines[:axis], last, *lines[axis:]])
+            for side, last in zip(SIDES, (firsts, lasts), strict=True)
+        ]
 
     def _outside_on_other_ranks(self) -> tuple[Array, Array]:
         """For each line, the nearest index before this rank's part, and after it, that is no unknown."""
@@ -192,13 +184,30 @@ class Runs:
         return result
 
 
+def _bisected(nodes: Nodes, ends: list[Ends]) -> list[Array]:
+    """Local. The distances to the boundary in cells, all at once, since each call of a level set has a fixed cost."""
+    outer = np.concatenate([np.where(end.at_wall, end.wall, 1.0) for end in ends])
+    counts, inner = [len(end.at_wall) for end in ends], np.zeros_like(outer)
+    points = np.concatenate([end.points for end in ends], axis=1)
+    steps = np.repeat([end.side * np.diag(nodes.spacing)[end.axis] for end in ends], counts, axis=0).T.copy()
+    for _ in range(BISECTIONS if nodes.level_set else 0):
+        middle = (inner + outer) / 2
+        inside = level_set_at(nodes, points + steps * middle) < 0
+        inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+    return np.split(outer, np.cumsum(counts[:-1]))
+
+
 class Crossings:
     """Collective. `cuts` has an entry for each (axis, side)."""
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes = nodes
         self.runs = [Runs(nodes, axis) for axis in range(len(nodes.box))]
-        self.cuts = {(end.axis, end.side): end.cut for runs in self.runs for end in runs.ends}
+        ends = [end for runs in self.runs for end in runs.ends]
+        with failing_together(nodes.comm):
+            for end, fractions in zip(ends, _bisected(nodes, ends), strict=True):
+                end.place(fractions)
+        self.cuts = {(end.axis, end.side): end.cut for end in ends}
 
     def fractions(self) -> Fractions:
         result = {way: np.ones(self.nodes.local_shape) for way in self.cuts}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -82,8 +83,9 @@ def level_set_at(nodes: Nodes, coordinates: Array | Sequence[Array]) -> Array:
 
 def scrambled_numbers(nodes: Nodes, chosen: Array) -> Array:
     """A hash of each chosen node's place in the grid, which does not depend on the partition."""
-    indices = [index + axis.start for index, axis in zip(np.nonzero(chosen), nodes.box, strict=True)]
-    scrambled = np.ravel_multi_index(indices, nodes.layout.shape).astype(np.uint64) + np.uint64(1)
+    strides = np.cumprod([1, *nodes.layout.shape[:0:-1]])[::-1]
+    places = [(np.arange(a.start, a.stop) * n).astype(np.uint64) for a, n in zip(nodes.box, strides, strict=True)]
+    scrambled = reduce(np.add.outer, places)[chosen] + np.uint64(1)
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
         scrambled *= np.uint64(multiplier)
         scrambled ^= scrambled >> np.uint64(29)
@@ -123,13 +125,14 @@ def on_the_boundary(nodes: Nodes, values: Array, box: Box | None = None) -> Arra
     if values.dtype == np.float32:
         longest = max(upper - lower for lower, upper in nodes.bounds)
         distance += min(LAST_PLACES * float(np.finfo(np.float32).eps) * longest, min(nodes.spacing) / 100)
-    mesh, result = nodes.mesh(box)[::-1], np.zeros(values.shape, bool)
+    assert nodes.level_set is not None
+    mesh, clear, twice = nodes.mesh(box), np.ones(values.shape[::-1], bool), 2.0 * values.T
     for axis in range(len(mesh)):
         before, after = (
-            level_set_at(nodes, [x + step * (other == axis) for other, x in enumerate(mesh)]).T
+            evaluated("domain", nodes.level_set, [x + step * (other == axis) for other, x in enumerate(mesh)])
             for step in (-distance, distance)
         )
         higher = np.maximum(before, after)
-        # On a slit the level set touches zero without changing sign.
-        result |= (higher >= 0) | (higher / 2 < values)
-    return result
+        # NaN is not clear of it. On a slit the level set touches zero without changing sign.
+        clear &= (higher < 0) & (higher >= twice)
+    return ~clear.T

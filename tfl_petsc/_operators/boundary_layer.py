@@ -12,7 +12,7 @@ from .._arrays import Array
 from .._grid.boundary import Boundary, Curve, Wall
 from .._grid.continuation import from_the_boundary
 from .._grid.nodes import Nodes
-from .._stencils.half_space import CURVE_WINDOW, WALL_WINDOW, HalfSpace, diffusion_defect
+from .._stencils.half_space import CHUNK_POINTS, CURVE_WINDOW, WALL_WINDOW, HalfSpace, diffusion_defect
 from .._stencils.profile import Profile
 from .._transforms.layout import box_shape
 from .._transforms.redistribution import redistributed
@@ -47,7 +47,8 @@ def layer_diagonal(
     nearby, facing = _shares(boundary, diffusivity, comparable)
     levels = _levels(boundary, list(facing.values()))
     curves = [(w, _CurvedLayer(curve, part)) for w, part in convolutions] if curve else []
-    total, of_diffusion = np.zeros((2, *nodes.local_shape))
+    total = np.zeros(nodes.local_shape)
+    of_diffusion: Array | float = 0.0
     for share in levels:
         on_curve = np.interp(nearby, levels, levels == share)
         on_walls = [np.interp(facing[wall.axis, wall.side], levels, levels == share) for wall in walls]
@@ -64,7 +65,8 @@ def layer_diagonal(
             # It all but cancels the nonlocal terms' defect, so it must be blended alike.
             diagonal = diffusion_diagonal / np.where(diffusivity, diffusivity, 1)
             of_diffusion += level_diffusivity * _for_diffusion(boundary, profile, diagonal, on_walls, on_curve)
-    return total + np.maximum(of_diffusion, -diffusion_diagonal)
+    total += np.maximum(of_diffusion, -diffusion_diagonal)
+    return total
 
 
 def _spread(wall: Wall, values: Array, like: Array) -> Array:
@@ -140,6 +142,10 @@ class _CurvedLayer:
         heights = np.geomspace(
             max(upper - lower for lower, upper in nodes.bounds) + half_space.radius, half_space.radius, 60
         )
-        distances = np.interp(self.potential, np.maximum.accumulate(half_space.marginal(heights)), heights)
-        distances[curve.near] = curve.distances
-        return nodes.in_domain(nodes.box) * half_space.diagonal(defect, distances)
+        potentials, inside = np.maximum.accumulate(half_space.marginal(heights)), nodes.in_domain(nodes.box)
+        result, unknowns = np.zeros(nodes.local_shape), np.flatnonzero(inside)
+        for chunk in np.array_split(unknowns, 1 + len(unknowns) // CHUNK_POINTS):
+            distances = np.interp(self.potential.take(chunk), potentials, heights)
+            result.put(chunk, half_space.diagonal(defect.take(chunk), distances))
+        result[curve.near] = half_space.diagonal(defect[curve.near], curve.distances)
+        return result

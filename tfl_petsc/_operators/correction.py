@@ -32,7 +32,7 @@ class BoundaryCorrection:
     ) -> None:
         self.boundary, nodes = boundary, boundary.nodes
         self.matrix: PETSc.Mat | None = None
-        self.stiffening = np.zeros(nodes.local_shape)
+        self.stiffening: Array | float = 0.0
         self._uncut: list[tuple[float, LocalTerm]] = []
         self._rate: Array | float = 0.0
         # For each term and way: the couplings of the cut's nodes to the boundary, and their distances.
@@ -57,7 +57,7 @@ class BoundaryCorrection:
         self.layer, self._has_layer = np.zeros(nodes.local_shape), bool(sums)
         for part in sums:
             self.layer += self._layer_of(part)
-        self.stiffening += self.layer
+        self.stiffening = self.stiffening + self.layer if differences else self.layer
 
     def _add_differences(self, weight: float, term: DifferenceTerm, fractions: Fractions) -> None:
         nodes, crossings = self.boundary.nodes, self.boundary.crossings

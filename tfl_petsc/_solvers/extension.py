@@ -18,46 +18,54 @@ from .._transforms.pyramid import Coarsening
 
 class Extension:
     """Collective. On each coarser level, `gains` say how readily a node counts as outside, and
-    `carries` how much of that level's value carries inwards."""
+    `carries` how much of that level's value carries inwards. It works in the precision of `outside`."""
 
     def __init__(
         self, levels: Sequence[Coarsening], outside: Array, gains: Sequence[float], carries: Sequence[float]
     ) -> None:
-        self.levels = levels
-        self.known = [outside.astype(float)]
-        self.inside = 1 - self.known[0]
+        self.levels, self.dtype = levels, outside.dtype
+        self.outside, self.inside = outside, 1 - outside
+        # By coarse level: the factors that make a weighted mean of what is restricted, and those on what is prolonged.
         self.averaging: list[Array] = []
         self.unknown: list[Array] = []
-        for level, gain, carry in zip(levels, gains, carries, strict=True):
-            weight = level.restrict(self.known[-1])
-            self.averaging.append(np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0))
-            self.unknown.append(carry * (1 - self.known[-1]))
-            self.known.append(np.minimum(1, gain * weight / 2**outside.ndim))
+        self.carries, known = [float(carry) for carry in carries], outside
+        for level, gain in zip(levels, gains, strict=True):
+            weight = level.restrict(known)
+            self.averaging.append(1 / np.maximum(weight, 2**outside.ndim / float(gain)))
+            known = np.minimum(weight * self.averaging[-1], 1)
+            self.unknown.append(1 - known)
 
     def confine(self, values: Array) -> None:
         """values = (I - E) values, in place."""
-        inwards = self._inwards(self.known[0] * values, 0)
+        if self.levels:
+            values -= self._inwards(np.multiply(values, self.outside, dtype=self.dtype), 0)
         values *= self.inside
-        values -= inwards
 
-    def confine_transpose(self, values: Array) -> Array:
-        """(I - E)^T values. The outside values are not added and subtracted again: a penalty makes them huge."""
-        return self.inside * values - self.known[0] * self._outwards(values, 0)
+    def confine_transpose(self, values: Array, result: Array) -> None:
+        """result = (I - E)^T values. Outside values are not added and subtracted again: a penalty makes them huge."""
+        inner = np.multiply(values, self.inside, dtype=self.dtype)
+        if self.levels:
+            outer = self._outwards(inner, 0)
+            outer *= self.outside
+            inner -= outer
+        result[...] = inner
 
-    def _inwards(self, known_values: Array, depth: int) -> Array | float:
-        if depth == len(self.levels):
-            return 0.0
+    def _inwards(self, known_values: Array, depth: int) -> Array:
+        """What the coarser levels give to every node of this one."""
         level = self.levels[depth]
-        coarse = self.known[depth + 1] * self.averaging[depth] * level.restrict(known_values)
-        filled = level.prolong(coarse + self._inwards(coarse, depth + 1))
-        filled *= self.unknown[depth]
-        return filled
+        coarse = level.restrict(known_values)
+        coarse *= self.averaging[depth]
+        if depth + 1 < len(self.levels):
+            coarse += self.unknown[depth] * self._inwards(coarse, depth + 1)
+        coarse *= self.carries[depth]
+        return level.prolong(coarse)
 
-    def _outwards(self, values: Array, depth: int) -> Array | float:
+    def _outwards(self, values: Array, depth: int) -> Array:
         """The transpose of `_inwards`."""
-        if depth == len(self.levels):
-            return 0.0
         level = self.levels[depth]
-        coarse = level.restrict(self.unknown[depth] * values)
-        coarse = coarse + self._outwards(coarse, depth + 1)
-        return level.prolong(self.known[depth + 1] * self.averaging[depth] * coarse)
+        coarse = level.restrict(values)
+        coarse *= self.carries[depth]
+        if depth + 1 < len(self.levels):
+            coarse += self._outwards(self.unknown[depth] * coarse, depth + 1)
+        coarse *= self.averaging[depth]
+        return level.prolong(coarse)

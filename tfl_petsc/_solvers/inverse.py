@@ -112,13 +112,14 @@ class FastInverse:
 
     def _extension(self, held: Array, typical: tuple[float, float]) -> Extension:
         """The steeper the symbol, the harder the boundary; the larger the shift, the less it carries."""
-        levels = self.nodes.shared_plan("pyramid", lambda: pyramid(self.nodes.layout, covering=False))
+        dtype = self.transform.dtype
+        levels = self.nodes.shared_plan(("pyramid", dtype), lambda: pyramid(self.nodes.layout, False, dtype))
         wavenumbers = 0.5 ** np.arange(len(levels) + 1) / min(self.nodes.spacing)
         stiffness = abs(self.summary.weight) * self.symbols.nonlocal_at(wavenumbers) + abs(typical[0]) * wavenumbers**2
         stiffness = np.maximum(stiffness, 1e-300)
         gains = np.clip(np.log2(stiffness[:-1] / stiffness[1:]) * 1.15, 1, 2.3)
         carries = stiffness[:-1] / (stiffness[:-1] + max(typical[1], 0) / 2)
-        return Extension(levels, held, list(gains), list(carries))
+        return Extension(levels, held.astype(dtype), list(gains), list(carries))
 
     def apply(self, source: Array, target: Array, norm: float = 1.0, transpose: bool = False) -> None:
         """`norm` is the rough size of `source` over all ranks, which single precision needs to know."""
@@ -129,7 +130,9 @@ class FastInverse:
         if self.surrogate:
             self.surrogate.apply(source, target, transpose)
         elif self.extension:
-            self._apply_on_the_box(self.extension.confine_transpose(source), target)
+            confined = target if len(self.parts) == 1 and self.parts[0][1] is None else np.empty_like(target)
+            self.extension.confine_transpose(source, confined)
+            self._apply_on_the_box(confined, target)
             self.extension.confine(target)
         else:
             self._apply_on_the_box(source, target)

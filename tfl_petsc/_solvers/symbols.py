@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._transforms.diagonalisation import Diagonalisation, chan_taper, diagonali
 
 TAPERS = {"sine": None, "strang": strang_taper, "chan": chan_taper}
 OCTAVES = 40
+SAMPLES_AN_OCTAVE = 16
 
 
 def transform_for(nodes: Nodes, algebra: str, dtype: DTypeLike) -> Diagonalisation:
@@ -28,32 +30,42 @@ class Symbols:
     def __init__(self, assembly: Assembly, algebra: str, transform: Diagonalisation) -> None:
         self.nodes = nodes = assembly.nodes
         self.angles = transform.angles
-        self.nonlocal_part: Array = np.zeros([len(axis) for axis in self.angles])
         if assembly.nonlocal_terms:
             self.nonlocal_part = transform.eigenvalues(assembly.entries(nodes.box), TAPERS[algebra])
+        else:
+            self.nonlocal_part = np.zeros([len(axis) for axis in self.angles])
         sides = np.multiply(nodes.spacing, np.add(nodes.layout.shape, 1))
         self.lowest_wavenumber = float(
             np.linalg.norm(2 / np.array(nodes.spacing) * np.sin(np.pi / 2 * np.divide(nodes.spacing, sides)))
         )
         self.highest_wavenumber = float(np.linalg.norm(2 / np.array(nodes.spacing)))
 
-    def laplacian(self) -> Array:
+    def laplacian(self, angles: Sequence[Array] | None = None) -> Array:
         """A circulant's constant mode is lifted to the lowest mode of the box."""
-        by_axis = [
-            (2 / h * np.sin(angles / 2)) ** 2 for angles, h in zip(self.angles, self.nodes.spacing[::-1], strict=True)
-        ]
-        return np.maximum(reduce(np.add.outer, by_axis), self.lowest_wavenumber**2)
+        axes = zip(angles or self.angles, self.nodes.spacing[::-1], strict=True)
+        values = reduce(np.add.outer, [(2 / h * np.sin(along / 2)) ** 2 for along, h in axes])
+        return np.maximum(values, self.lowest_wavenumber**2, out=values)
 
     @cached_property
     def _profile(self) -> tuple[Array, Array]:
         """Collective. The logarithms of the wavenumber and of the Toeplitz part, averaged by octave."""
-        log_wavenumber = np.log2(self.laplacian()).ravel() / 2
+        chosen, weights = zip(*map(self._sample, self.angles), strict=True)
+        angles = [along[index] for along, index in zip(self.angles, chosen, strict=True)]
+        log_wavenumber, weight = np.log2(self.laplacian(angles)).ravel() / 2, reduce(np.multiply.outer, weights).ravel()
         octave = (log_wavenumber - np.log2(self.lowest_wavenumber)).astype(int)
-        columns = (None, log_wavenumber, np.abs(self.nonlocal_part).ravel())
-        sums = np.array([np.bincount(octave, column, OCTAVES) for column in columns], float)
+        columns = (1, log_wavenumber, np.abs(self.nonlocal_part[np.ix_(*chosen)]).ravel())
+        sums = np.array([np.bincount(octave, weight * column, OCTAVES) for column in columns], float)
         self.nodes.comm.Allreduce(MPI.IN_PLACE, sums)
         count, wavenumbers, values = sums[:, sums[0] > 0]
         return wavenumbers / count, np.log2(np.maximum(values / count, 1e-300))
+
+    def _sample(self, angles: Array) -> tuple[Array, Array]:
+        """Collective. A few modes in each octave of an axis, whatever the partition, and how many each stands for."""
+        lowest = self.nodes.comm.allreduce(np.min(angles, where=angles > 0, initial=np.pi), MPI.MIN)
+        modes = np.rint(angles / lowest).astype(int)
+        steps = 2 ** np.maximum(np.frexp(modes // SAMPLES_AN_OCTAVE)[1] - 1, 0)
+        chosen = np.flatnonzero(modes % steps == steps // 2)
+        return chosen, steps[chosen].astype(float)
 
     def nonlocal_at(self, wavenumbers: Array) -> Array:
         """Collective. The typical size of the Toeplitz part at these wavenumbers."""

@@ -66,9 +66,9 @@ class DuoZhangStencil:
     def far_field(self, distances: Array) -> Array:
         """The mean of w over the cells around a node is w + Laplacian(w) / 6, to fourth order."""
         dim, power = self.kernel.dim, self.gamma - self.kernel.dim - self.kernel.alpha
-        cells = distances / self.spacing
-        slope = power / cells - self.tempering
-        return np.exp(-self.tempering * cells) * (1 + (slope**2 - power / cells**2 + (dim - 1) * slope / cells) / 6)
+        rate, inverse = self.tempering, self.spacing / distances
+        linear, square = -rate * (2 * power + dim - 1) / 6, power * (power + dim - 2) / 6
+        return np.exp(-self.kernel.lam * distances) * (1 + rate**2 / 6 + inverse * (linear + square * inverse))
 
     @cached_property
     def diagonal(self) -> float:

@@ -100,10 +100,12 @@ class HalfSpace:
         while planes.ndim > 1:
             planes = _over_both_signs(planes)
         steps = np.arange(1 - len(planes), len(planes))
-        depths = h * (nearest + np.arange(math.floor(CHARGED[0] * self.cell / h) - 1, CHARGED[1] * self.cell / h))
-        defect = np.zeros(len(distances))
-        for depth, charge in zip(depths, self.charges(depths), strict=True):
-            defect += h * charge * self.marginal(distances - depth)
+        charged = np.arange(math.floor(CHARGED[0] * self.cell / h) - 1, CHARGED[1] * self.cell / h)
+        # Nodes and charges are whole cells apart, so their sum is a convolution.
+        planes_in = np.rint(cells - nearest).astype(int)
+        first, last = (planes_in.min(), planes_in.max()) if len(cells) else (0, 0)
+        marginal = self.marginal(h * np.arange(first - charged[-1], last - charged[0] + 1))
+        defect = np.convolve(marginal, h * self.charges(h * (nearest + charged)), "valid")[planes_in - first]
         near = distances < self.radius
         heights = h * (cells[near, None] + steps)
         lattice = np.where(heights > 0, self.profile(heights), 0) @ planes[np.abs(steps)]
@@ -117,7 +119,10 @@ class HalfSpace:
         couplings = self.near_couplings[tuple(np.abs(steps))]
         steps, couplings = steps[:, couplings != 0], couplings[couplings != 0]
         heights, width = np.linspace(-self.radius, 2 * self.radius, PROFILE_STEPS, retstep=True)
-        blurred = np.where(heights > 0, self.profile(heights), 0) - self.charges(heights)
+        lowest, highest = np.searchsorted(heights, np.multiply(CHARGED, self.cell))
+        blurred = np.r_[
+            np.zeros(lowest), self._blurred_profile(heights[lowest:highest]), self.profile(heights[highest:])
+        ]
         # One matrix product gives each neighbour's place in that table.
         lines = np.column_stack([normals, distances + self.radius + width / 2]) / width
         neighbours = np.vstack([np.array(self.spacing)[:, None] * steps, np.ones(len(couplings))])
@@ -164,9 +169,8 @@ class HalfSpace:
 
     def marginal(self, heights: Array) -> Array:
         """The kernel outside the window, integrated over planes at these heights."""
-        return self._envelope(np.arcsinh(np.abs(heights) / self.radius)) * np.hypot(heights, self.radius) ** (
-            -1 - self.kernel.alpha
-        )
+        ratios, power = np.abs(heights) / self.radius, -1 - self.kernel.alpha
+        return self._envelope(np.arcsinh(ratios)) * (1 + ratios**2) ** (power / 2) * self.radius**power
 
     @cached_property
     def _envelope(self) -> Spline:
@@ -179,8 +183,8 @@ class HalfSpace:
         else:
             along, weights = _panels(np.concatenate([np.arange(8) / 6, 1.5 * 4.0 ** np.arange(0, 12, 0.5)]))
             scale = np.hypot(heights, radius / 2)[:, None]
-            planes = self._far_kernel(np.hypot(heights[:, None], scale * along)) * scale ** (dim - 1)
-            values = sphere_area(dim - 1) * planes @ (weights * along ** (dim - 2))
+            planes = self._far_kernel(scale * np.sqrt((heights[:, None] / scale) ** 2 + along**2))
+            values = sphere_area(dim - 1) * scale[:, 0] ** (dim - 1) * (planes @ (weights * along ** (dim - 2)))
         return Spline(stretched, values * np.hypot(heights, radius) ** (1 + self.kernel.alpha))
 
     def _far_kernel(self, distances: Array) -> Array:

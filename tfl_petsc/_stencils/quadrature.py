@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -29,11 +29,17 @@ def summation_rule(terms: range, order: int) -> Rule:
     count = len(terms)
     if count <= order:
         return np.array(terms, dtype=float), np.ones(count)
+    nodes, weights = _centred_sum(count, order)
+    return terms.start + (count - 1) / 2 + nodes, weights
+
+
+@lru_cache(maxsize=128)
+def _centred_sum(count: int, order: int) -> Rule:
     degree = np.arange(1.0, order)
     # The recurrence of the discrete Chebyshev polynomials.
     coupling = degree / 2 * np.sqrt((count**2 - degree**2) / (4 * degree**2 - 1))
     nodes, vectors = np.linalg.eigh(np.diag(coupling, -1))
-    return terms.start + (count - 1) / 2 + nodes, count * vectors[0] ** 2
+    return nodes, count * vectors[0] ** 2
 
 
 @cache
