@@ -22,8 +22,8 @@ from .correction import BoundaryCorrection
 from .exterior_sum import ExteriorSum
 from .flux import SparseProduct
 from .outside import outside_diagonal
-from .sparse import add_to, assemble, confine, diagonal_and_radius, diagonal_matrix
-from .terms import Coefficients, LocalTerm, NonlocalTerm
+from .sparse import add_to, assemble, confine, diagonal_and_radius, diagonal_matrix, difference_matrix
+from .terms import Coefficients, DifferenceTerm, LocalTerm, NonlocalTerm
 
 Terms = Sequence[tuple[float, NonlocalTerm | LocalTerm]]
 PRODUCT_EVENT = PETSc.Log.Event("TFLProduct")
@@ -71,13 +71,13 @@ class Assembly:
 
     def _assemble_sparse_part(self) -> None:
         nodes, comm = self.nodes, self.nodes.comm
-        joining = [(w, term) for w, term in self.local_terms if not term.pointwise]
-        self.coupling: PETSc.Mat | None = self._correction.matrix if self._correction else None
-        for weight, term in [] if self._correction else joining:
-            self.coupling = add_to(self.coupling, weight, term.matrix)
-        self.pointwise: Array | float = sum(
-            w * term.coefficients.rate for w, term in self.local_terms if term.pointwise
-        )
+        differences = [(w, term) for w, term in self.local_terms if isinstance(term, DifferenceTerm)]
+        couplings = self._correction.couplings if self._correction else [(w, t.couplings) for w, t in differences]
+        self.coupling = difference_matrix(nodes, couplings)
+        for weight, term in self.local_terms:
+            if not isinstance(term, DifferenceTerm):
+                self.coupling = add_to(self.coupling, weight, term.matrix)
+        self.pointwise: Array | float = sum(w * term.coefficients.rate for w, term in differences)
         diagonal, radius = (0.0, 0.0) if self.coupling is None else diagonal_and_radius(nodes, self.coupling)
         diagonal = diagonal + self.pointwise
         self.semidefinite = self.symmetric and all(w > 0 for part in self._sums for w, _ in part.convolutions)
@@ -91,7 +91,8 @@ class Assembly:
         self.spectral_bound = sum(part.bound for part in self._sums) + comm.allreduce(float(largest), MPI.MAX)
         if self.coupling is not None:
             sizes = 2 * abs(self.toeplitz_diagonal) + self.sparse_sizes
-            self._sparse_product = SparseProduct(nodes, self.coupling, joining, sizes, radius)
+            symmetric = all(term.symmetric for _, term in self.local_terms)
+            self._sparse_product = SparseProduct(nodes, self.coupling, symmetric, sizes, radius)
         if nodes.inside is not None:
             toeplitz = self._diagonal_of_sums()
             sizes = np.abs(toeplitz) + self.sparse_sizes
@@ -114,6 +115,12 @@ class Assembly:
         if self._sums and self._plain:
             return self._sums[0].entries(offsets)
         return sum((part.mean_row * part.entries(offsets) for part in self._sums), np.zeros(box_shape(offsets)))
+
+    def forget_entries(self) -> None:
+        """Those on the nodes' own box are kept from the product's set-up for the preconditioner's."""
+        for part in self._sums:
+            for _, convolution in part.convolutions:
+                convolution.own_entries = None
 
     @cached_property
     def coefficients(self) -> Coefficients:

@@ -30,13 +30,14 @@ class Convolution:
         self.nodes, self.kernel, self.stencil = nodes, kernel, stencil
         # Its boundary correction where it makes the layer alone, kept for every sum that needs it.
         self.layer: Array | None = None
-
-    @cached_property
-    def own_entries(self) -> Array:
-        return self.stencil.entries(self.nodes.box)
+        self.own_entries: Array | None = None
 
     def entries(self, offsets: Box) -> Array:
-        return self.own_entries if offsets == self.nodes.box else self.stencil.entries(offsets)
+        if offsets != self.nodes.box:
+            return self.stencil.entries(offsets)
+        if self.own_entries is None:
+            self.own_entries = self.stencil.entries(offsets)
+        return self.own_entries
 
     def couplings(self, offsets: Box) -> Array:
         """Minus the entries, without the diagonal."""

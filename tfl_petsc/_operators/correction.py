@@ -11,10 +11,9 @@ from .._grid.boundary import Boundary
 from .._grid.continuation import BoundaryData
 from .._grid.crossings import Fractions
 from .._grid.exterior import Exterior, ExteriorData, far_value
-from .._support.petsc import PETSc
 from .boundary_layer import comparable_diffusivity, layer_diagonal
 from .convolution import SYMBOL_BOUND, Convolution, ConvolutionSum
-from .sparse import add_to, assemble, confine, unit_offset
+from .sparse import Couplings, unit_offset
 from .terms import DifferenceTerm, LocalTerm
 
 
@@ -22,7 +21,7 @@ class BoundaryCorrection:
     """Collective. The local terms with their differences cut at the boundary, and the nonlocal terms' diagonal.
 
     Attributes:
-        matrix: all the local terms that are not pointwise, or None.
+        couplings: those of the differences, with their weights.
         layer: the diagonal for the boundary layer.
         stiffening: how much larger the sum's diagonal is than without the correction.
     """
@@ -31,7 +30,7 @@ class BoundaryCorrection:
         self, boundary: Boundary, sums: Sequence[ConvolutionSum], local_terms: Sequence[tuple[float, LocalTerm]]
     ) -> None:
         self.boundary, nodes = boundary, boundary.nodes
-        self.matrix: PETSc.Mat | None = None
+        self.couplings: list[tuple[float, Couplings]] = []
         self.stiffening: Array | float = 0.0
         self._uncut: list[tuple[float, LocalTerm]] = []
         self._rate: Array | float = 0.0
@@ -41,11 +40,10 @@ class BoundaryCorrection:
         self._diffusion_diagonal: Array | float = 0.0
         differences = []
         for weight, term in local_terms:
-            if isinstance(term, DifferenceTerm) and not term.pointwise:
+            if isinstance(term, DifferenceTerm) and term.couplings:
                 differences.append((weight, term))
             else:
                 self._uncut.append((weight, term))
-                self.matrix = self.matrix if term.pointwise else add_to(self.matrix, weight, term.matrix)
         for weight, term in sorted(differences, key=lambda pair: pair[1].central):
             fractions = boundary.crossings.fractions()
             if term.central and sums:
@@ -63,9 +61,7 @@ class BoundaryCorrection:
         nodes, crossings = self.boundary.nodes, self.boundary.crossings
         dim, couplings = len(nodes.box), term.cut_couplings(fractions)
         centre = -sum(couplings.values())
-        matrix = assemble(nodes, {**couplings, (0,) * dim: centre + term.coefficients.rate})
-        confine(nodes, matrix)
-        self.matrix = add_to(self.matrix, weight, matrix)
+        self.couplings.append((weight, couplings))
         self.stiffening += weight * (centre + sum(term.couplings.values()))
         self._rate = self._rate + weight * term.coefficients.rate
         for way, cut in crossings.cuts.items():

@@ -6,15 +6,12 @@ row, which decides the level of a region of large diffusivity. Differences of a 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from mpi4py import MPI
 
 from .._arrays import Array
 from .._grid.nodes import Nodes
 from .._support.petsc import PETSc
-from .terms import DifferenceTerm, LocalTerm
 
 # Couplings of this many times the smallest row are applied to differences.
 LARGE_COUPLINGS = 1e4
@@ -23,32 +20,23 @@ ROUNDING = 2e-15
 
 
 class SparseProduct:
-    """Collective. `matrix` holds `terms`. Its rows have these `radii`, and are part of rows of these `sizes`."""
+    """Collective. The rows of `matrix` have these `radii`, and are part of rows of these `sizes`."""
 
-    def __init__(
-        self,
-        nodes: Nodes,
-        matrix: PETSc.Mat,
-        terms: Sequence[tuple[float, LocalTerm]],
-        sizes: Array,
-        radii: Array | float,
-    ) -> None:
-        self._matrix = matrix
-        self._symmetric = all(term.symmetric for _, term in terms)
+    def __init__(self, nodes: Nodes, matrix: PETSc.Mat, symmetric: bool, sizes: Array, radii: Array | float) -> None:
+        self._matrix, self._symmetric = matrix, symmetric
         self._parts: tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat, PETSc.Vec] | None = None
         smallest = np.min(sizes, where=nodes.in_domain(nodes.box) & (sizes > 0), initial=np.inf)
         large = np.asarray(radii > LARGE_COUPLINGS * nodes.comm.allreduce(smallest, MPI.MIN))
         if nodes.comm.allreduce(bool(large.any()), MPI.LOR):
-            rates = (w * term.coefficients.rate for w, term in terms if isinstance(term, DifferenceTerm))
-            self._split(nodes, large.ravel(), np.broadcast_to(sum(rates), large.shape).ravel(), sizes.ravel())
+            self._split(nodes, large.ravel(), sizes.ravel())
 
-    def _split(self, nodes: Nodes, large: Array, rates: Array, sizes: Array) -> None:
-        """matrix = rest + couplings * differences. `rates` are the rows' sums, but for boundaries and a user's Mat."""
+    def _split(self, nodes: Nodes, large: Array, sizes: Array) -> None:
+        """matrix = rest + couplings * differences. The rows' sums are zero, but for boundaries and a user's Mat."""
         starts, columns, values = self._matrix.getValuesCSR()
         count, first_row = nodes.sizes[0], self._matrix.getOwnershipRange()[0]
         rows = np.repeat(np.arange(count), np.diff(starts))
         sums = np.bincount(rows, values, count)
-        sums = np.where(np.abs(sums - rates) <= ROUNDING * sizes, rates, sums)
+        sums[np.abs(sums) <= ROUNDING * sizes] = 0
         own = columns == rows + first_row
         edges = large[rows] & ~own
         fluxes = PETSc.Vec().createMPI((int(edges.sum()), PETSc.DECIDE), comm=nodes.comm)  # type: ignore[arg-type]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -34,10 +34,23 @@ def assemble(nodes: Nodes, couplings: Couplings) -> PETSc.Mat:
     values = np.stack([np.broadcast_to(couplings[offset], nodes.local_shape) for offset in offsets], axis=-1)
     present = columns >= 0
     row_starts = np.zeros(nodes.sizes[0] + 1, PETSc.IntType)
-    np.cumsum(present.sum(axis=-1), out=row_starts[1:])
-    csr = row_starts, columns[present], values[present].astype(float)
+    np.cumsum(sum(np.moveaxis(present, -1, 0)), out=row_starts[1:])
+    csr = row_starts, columns[present], np.asarray(values[present], float)
     matrix = PETSc.Mat().createAIJ((nodes.sizes, nodes.sizes), csr=csr, comm=nodes.comm)  # type: ignore[arg-type]
     matrix.assemble()
+    return matrix
+
+
+def difference_matrix(nodes: Nodes, terms: Sequence[tuple[float, Couplings]]) -> PETSc.Mat | None:
+    """The weighted sum of coupling * (u[neighbour] - u), within the domain; or None if nothing is coupled."""
+    merged: dict[Offset, Array | float] = {}
+    for weight, couplings in terms:
+        for offset, values in couplings.items():
+            merged[offset] = merged.get(offset, 0.0) + weight * values
+    if not merged:
+        return None
+    matrix = assemble(nodes, {**merged, (0,) * len(nodes.box): -sum(merged.values())})
+    confine(nodes, matrix)
     return matrix
 
 
@@ -66,7 +79,7 @@ def add_to(total: PETSc.Mat | None, weight: float, matrix: PETSc.Mat) -> PETSc.M
 def diagonal_and_radius(nodes: Nodes, matrix: PETSc.Mat) -> tuple[Array, Array]:
     """The centre and the radius of each row's Gershgorin disc."""
     row_starts, _, values = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(nodes.sizes[0]), np.diff(row_starts))
-    magnitudes = np.bincount(rows, np.abs(values), nodes.sizes[0]).reshape(nodes.local_shape)
+    magnitudes, filled = np.zeros(nodes.local_shape), row_starts[:-1] < row_starts[1:]
+    magnitudes.reshape(-1)[filled] = np.add.reduceat(np.abs(values, out=values), row_starts[:-1][filled])
     diagonal = nodes.read(matrix.getDiagonal()).copy()
     return diagonal, magnitudes - np.abs(diagonal)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from .._arrays import Array
@@ -15,7 +14,7 @@ from .._grid.nodes import Nodes
 from .._stencils.kernel import Kernel, Stencil
 from .._support.petsc import PETSc
 from .convolution import Convolution
-from .sparse import Couplings, assemble, confine, shifted
+from .sparse import Couplings, shifted
 
 
 @dataclass
@@ -83,10 +82,9 @@ class NonlocalTerm(Term):
 
 
 class LocalTerm(Term):
-    """An assembled matrix, for which the boundary is a staircase of nodes. A `pointwise` term is just its rate."""
+    """A sparse matrix, for which the boundary is a staircase of nodes. It has a `matrix`, or is a DifferenceTerm."""
 
     matrix: PETSc.Mat
-    pointwise = False
 
     def __init__(self, nodes: Nodes, coefficients: Coefficients, symmetric: bool, description: str) -> None:
         self.nodes, self.coefficients = nodes, coefficients
@@ -118,15 +116,7 @@ class DifferenceTerm(LocalTerm):
     ) -> None:
         self.given, self.arguments = given, arguments
         super().__init__(nodes, coefficients, symmetric, description)
-        self.couplings, self.pointwise = couplings, not couplings
-
-    @cached_property
-    def matrix(self) -> PETSc.Mat:  # type: ignore[override]
-        """Collective."""
-        centre = self.coefficients.rate - sum(self.couplings.values())
-        matrix = assemble(self.nodes, {**self.couplings, (0,) * len(self.nodes.box): centre})
-        confine(self.nodes, matrix)
-        return matrix
+        self.couplings = couplings
 
     def cut_couplings(self, fractions: Fractions) -> Couplings:
         """The couplings when the true boundary takes the place of each neighbour that is no unknown."""

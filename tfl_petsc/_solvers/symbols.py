@@ -32,6 +32,7 @@ class Symbols:
         self.angles = transform.angles
         if assembly.nonlocal_terms:
             self.nonlocal_part = transform.eigenvalues(assembly.entries(nodes.box), TAPERS[algebra])
+            assembly.forget_entries()
         else:
             self.nonlocal_part = np.zeros([len(axis) for axis in self.angles])
         sides = np.multiply(nodes.spacing, np.add(nodes.layout.shape, 1))
