@@ -37,8 +37,9 @@ def drawn_layout(rng, comm, dim):
     return Layout(comm, tuple(cuts))
 
 
-def draws(comm, count):
+def draws(comm, count, monkeypatch):
     for seed in range(count):
+        monkeypatch.setenv("TFL_PETSC_SHARED_MEMORY", str(seed // 2 % 2))
         rng = np.random.default_rng([seed, comm.size])
         yield rng, drawn_layout(rng, comm, 2 + seed % 2 if comm.size > 1 else 1 + seed % 3)
 
@@ -65,8 +66,8 @@ def assert_filters(layout, plan, symbol, values, expected, dtype):
 
 @pytest.mark.ranks(1, 2, 3, 4)
 @pytest.mark.parametrize("even", [True, False])
-def test_convolutions(comm, path, even):
-    for rng, layout in draws(comm, 12):
+def test_convolutions(comm, path, even, monkeypatch):
+    for rng, layout in draws(comm, 12, monkeypatch):
         dtype, dim = (np.float64, np.float32)[rng.random() < 0.3], len(layout.shape)
         periodic = rng.random(dim) < 0.25
         reach = [n if rng.random() < 0.6 else int(rng.integers(1, n + 1)) for n in layout.shape]
@@ -99,8 +100,8 @@ def sine_basis(axis):
 
 @pytest.mark.ranks(1, 2, 3, 4)
 @pytest.mark.parametrize("sine", [True, False])
-def test_diagonalisations(comm, path, sine):
-    for rng, layout in draws(comm, 12):
+def test_diagonalisations(comm, path, sine, monkeypatch):
+    for rng, layout in draws(comm, 12, monkeypatch):
         dtype, values = (np.float64, np.float32)[rng.random() < 0.5], rng.standard_normal(layout.shape)
         if sine:
             most = 0 if path in ("fftw", "scipy") else 4  # Short lines are dense there, and never stretched.
@@ -119,8 +120,8 @@ def test_diagonalisations(comm, path, sine):
 
 
 @pytest.mark.ranks(1, 3)
-def test_weights_and_arrays_of_any_strides(comm, path):
-    for rng, layout in draws(comm, 12):
+def test_weights_and_arrays_of_any_strides(comm, path, monkeypatch):
+    for rng, layout in draws(comm, 12, monkeypatch):
         plan = SeparableFilter(layout, [Axis(n, 2 * n) for n in layout.shape], np.float64)
         rng = np.random.default_rng([rng.integers(99), comm.rank])
         kernel, source, target, first, second, third = rng.standard_normal((6, *layout.local_shape))

@@ -1,4 +1,4 @@
-"""Spectra of distributed kernels. These run once, at set-up, so they use SciPy's FFT unplanned."""
+"""Spectra of distributed kernels. These run once, at set-up, so they use NumPy's FFT unplanned."""
 
 from __future__ import annotations
 
@@ -42,22 +42,18 @@ def _along(block: Array, axis: int, transform: LineTransform) -> Array:
 
 
 def _cosine_sum(rows: Array, period: int, taper: Array | None) -> Array:
-    import scipy.fft
-
     weights = np.full(rows.shape[-1], 2.0) if taper is None else 2 * taper
     weights[0] /= 2
-    return scipy.fft.rfft(rows * weights, period).real
+    return np.fft.rfft(rows * weights, period).real
 
 
 def fourier_sum(rows: Array, period: int, odd: bool) -> Array:
     """The DFT of rows that go on to negative offsets, evenly or oddly."""
-    import scipy.fft
-
     nodes = rows.shape[-1]
     wrapped = np.zeros((len(rows), period), complex)
     wrapped[:, :nodes] = rows
     wrapped[:, : period - nodes : -1] += -rows[:, 1:] if odd else rows[:, 1:]
-    return scipy.fft.fft(wrapped, overwrite_x=True)
+    return np.fft.fft(wrapped)
 
 
 def cosine_sums(

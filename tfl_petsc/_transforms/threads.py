@@ -1,9 +1,9 @@
-"""Threads within a rank. FFTW and NumPy release the GIL while they work on a tile."""
+"""Threads within a rank. The transforms and NumPy release the GIL while they work."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
@@ -42,16 +42,16 @@ def _helpers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="tfl_petsc")
 
 
-def share_out(work: Callable[[Worker, Sequence[Task]], None], workers: Sequence[Worker], tasks: Sequence[Task]) -> None:
-    """Give each worker a run of neighbouring tasks. The calling thread is the first worker."""
+def share_out(work: Callable[[Worker, Iterable[Task]], None], workers: Sequence[Worker], tasks: Sequence[Task]) -> None:
+    """Each worker takes the next task when it is free. The calling thread is the first worker."""
     count = min(len(workers), len(tasks))
     if count <= 1:
         work(workers[0], tasks)
         return
-    shares = [tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count] for i in range(count)]
-    others = [_helpers(len(workers) - 1).submit(work, workers[i], shares[i]) for i in range(1, count)]
+    remaining = iter(tasks)
+    others = [_helpers(len(workers) - 1).submit(work, worker, remaining) for worker in workers[1:count]]
     try:
-        work(workers[0], shares[0])
+        work(workers[0], remaining)
     finally:
         wait(others)
     for other in others:

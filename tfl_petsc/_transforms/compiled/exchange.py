@@ -1,4 +1,4 @@
-"""Buffers that sweeps write and read in place, and that travel between ranks as contiguous messages."""
+"""Buffers that sweeps write and read in place, and their way from rank to rank."""
 
 from __future__ import annotations
 
@@ -11,41 +11,71 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._arrays import Array
+from .shared_memory import shared_bytes
 from .sweeps import aligned
 
 Shapes = Mapping[int, tuple[int, ...]]
 
 
 class _Buffer:
-    def __init__(self, comm: MPI.Intracomm, shapes: Shapes, dtype: np.dtype[Any]) -> None:
-        sizes = [math.prod(shapes[rank]) if rank in shapes else 0 for rank in range(comm.size)]
-        starts = [0, *itertools.accumulate(sizes)]
-        flat = aligned((starts.pop(),), dtype)
-        self.pieces = {rank: flat[starts[rank] :][: sizes[rank]].reshape(shape) for rank, shape in shapes.items()}
-        sizes[comm.rank] = 0
-        self.message = flat, (sizes, starts)
+    """An array for each rank in `shapes`, one after another."""
+
+    def __init__(self, comm: MPI.Intracomm, shapes: Shapes) -> None:
+        self._shapes = shapes
+        self._sizes = [math.prod(shapes[rank]) if rank in shapes else 0 for rank in range(comm.size)]
+        *self.starts, self.size = itertools.accumulate(self._sizes, initial=0)
+        self.counts = [0 if rank == comm.rank else size for rank, size in enumerate(self._sizes)]
+
+    def pieces(self, flat: Array) -> dict[int, Array]:
+        return {rank: _piece(flat, self.starts[rank], shape) for rank, shape in self._shapes.items()}
+
+
+def _piece(flat: Array, start: int, shape: tuple[int, ...]) -> Array:
+    return flat[start : start + math.prod(shape)].reshape(shape)
 
 
 class Exchange:
-    """`outgoing` has an array for each rank in `sent`, and `incoming` for each in `received`, in that order.
+    """Collective. `outgoing` has an array for each rank in `sent`, and `incoming` for each in `received`, in order.
 
-    A rank's share for itself is one array in both, and is never copied.
+    On one machine each outgoing array is the other rank's incoming one, and nothing is copied. Between machines
+    that holds only for a rank's own share, and the others travel as contiguous messages.
     """
 
     def __init__(self, comm: MPI.Intracomm, sent: Shapes, received: Shapes, dtype: np.dtype[Any]) -> None:
         # Every rank has as many partners, so all agree on this.
         self._comm = comm if len(sent) > 1 else None
-        self._inbox = _Buffer(comm, received, dtype)
-        self._outbox = _Buffer(comm, {rank: shape for rank, shape in sent.items() if rank != comm.rank}, dtype)
-        self.incoming: list[Array] = list(self._inbox.pieces.values())
-        self.outgoing: list[Array] = [
-            (self._inbox if rank == comm.rank else self._outbox).pieces[rank] for rank in sent
-        ]
+        self._messages: tuple[Any, ...] = ()
+        inbox = _Buffer(comm, received)
+        firsts = list(itertools.accumulate(comm.allgather(inbox.size), initial=0)) if self._comm else []
+        shared = shared_bytes(comm, firsts[-1] * dtype.itemsize) if self._comm else None
+        if shared is not None:
+            everything, starts = shared.view(dtype), comm.alltoall(inbox.starts)
+            own = everything[firsts[comm.rank] : firsts[comm.rank + 1]]
+            # Whoever touches a page first has it in its own memory bank.
+            own[...] = 0
+            comm.Barrier()
+            self.incoming = list(inbox.pieces(own).values())
+            self.outgoing = [_piece(everything, firsts[rank] + starts[rank], shape) for rank, shape in sent.items()]
+            return
+        outbox = _Buffer(comm, {rank: shape for rank, shape in sent.items() if rank != comm.rank})
+        outward, inward = aligned((outbox.size,), dtype), aligned((inbox.size,), dtype)
+        incoming, outgoing = inbox.pieces(inward), outbox.pieces(outward)
+        self.incoming = list(incoming.values())
+        self.outgoing = [incoming[rank] if rank == comm.rank else outgoing[rank] for rank in sent]
+        self._messages = (outward, (outbox.counts, outbox.starts)), (inward, (inbox.counts, inbox.starts))
 
     def forward(self) -> None:
-        if self._comm:
-            self._comm.Alltoallv(self._outbox.message, self._inbox.message)
+        self._move(self._messages)
 
     def backward(self) -> None:
-        if self._comm:
-            self._comm.Alltoallv(self._inbox.message, self._outbox.message)
+        self._move(self._messages[::-1])
+
+    def discard(self) -> None:
+        """In place of `backward`: no rank may write again until all have read."""
+        self._move(())
+
+    def _move(self, messages: tuple[Any, ...]) -> None:
+        if self._comm and messages:
+            self._comm.Alltoallv(*messages)
+        elif self._comm:
+            self._comm.Barrier()

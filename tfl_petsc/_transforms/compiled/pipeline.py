@@ -7,7 +7,7 @@ After the sweep along x the lanes of a vector are a block of its modes, and rank
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class _Planes:
         self.symbol_shape = (workers[0].planes // workers[0].planes_in_block, *workers[0].along_z.symbol_shape[1:])
 
     def filter(self, symbol: Array) -> None:
-        def work(worker: _PlaneWorker, planes: Sequence[int]) -> None:
+        def work(worker: _PlaneWorker, planes: Iterable[int]) -> None:
             for plane in planes:
                 worker.along_y(FORWARD, plane)
                 worker.along_z.filter(symbol[None, plane // worker.planes_in_block])
@@ -86,7 +86,7 @@ class _Planes:
         share_out(work, self._workers, range(self._workers[0].planes))
 
     def analyse(self, parts: Sequence[int], symbol: Array) -> None:
-        def work(worker: _PlaneWorker, blocks: Sequence[int]) -> None:
+        def work(worker: _PlaneWorker, blocks: Iterable[int]) -> None:
             for block in blocks:
                 worker.along_y(FORWARD, block * worker.planes_in_block)
                 worker.along_z.analyse(parts, symbol[None, block])
@@ -125,6 +125,7 @@ class _Pencils:
         self._along_y.run(FORWARD)
         self._exchange.forward()
         self._along_z.analyse(parts, symbol)
+        self._exchange.discard()
 
 
 class CompiledPipeline:
@@ -192,6 +193,8 @@ class CompiledPipeline:
                     np.moveaxis(doubled, axis, 0)[:1] /= 2
             self._enter(doubled, UNWEIGHTED)
             self._rest.analyse([*map(int, odd), 0][: max(dim, 2)], symbol)
+            if dim > 1:
+                self._exchange.discard()
         return symbol
 
     def factor(self, eigenvalues: Array) -> Array:

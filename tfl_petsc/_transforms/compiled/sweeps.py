@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ from .tables import tables_for
 Pieces = Sequence[Array]
 CACHE_LINE = 64
 # A thread takes longer to wake than to transform this many vectors.
-LEAST_FOR_A_THREAD = 2**12
+LEAST_FOR_A_THREAD = 2**13
+# With this many shares for each thread, a slow core delays the others little.
+SHARES = 12
 
 
 def aligned(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
@@ -51,15 +53,15 @@ class Transform:
     def run(self, function: Callable[..., None], lines: range, together: int, *arguments: int) -> None:
         """Share the lines among the threads, in multiples of `together`."""
         address, threads = self.tables.address, len(self._starts)
-        if threads == 1 or len(lines) * self.modes < threads * LEAST_FOR_A_THREAD:
+        if threads == 1 or len(lines) * self.modes < 2 * LEAST_FOR_A_THREAD:
             function(address, self._starts[0], lines.start, lines.stop, *arguments)
             return
 
-        def work(scratch: int, shares: Sequence[range]) -> None:
+        def work(scratch: int, shares: Iterable[range]) -> None:
             for share in shares:
                 function(address, scratch, share.start, share.stop, *arguments)
 
-        size = together * math.ceil(len(lines) / threads / together)
+        size = together * math.ceil(max(len(lines) / threads / SHARES, LEAST_FOR_A_THREAD / self.modes) / together)
         share_out(work, self._starts, [lines[first : first + size] for first in range(0, len(lines), size)])
 
 

@@ -7,7 +7,7 @@ Every sweep reads lines along the last axis and writes their spectra transposed,
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -60,7 +60,7 @@ class _Planes:
         self.workers = [_PlaneWorker(z, y, self.chunks[0].stop if count else 0, dtype) for _ in range(threads)]
 
     def apply(self, data: Array, factor: Array, rows: Rows) -> None:
-        def work(worker: _PlaneWorker, chunks: Sequence[slice]) -> None:
+        def work(worker: _PlaneWorker, chunks: Iterable[slice]) -> None:
             for chunk in chunks:
                 worker.apply(data[chunk], factor[chunk], rows)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ TRANSPOSED_RUN_BYTES = 256
 
 Pieces = Sequence[tuple[slice, Array]]
 Lines = FourierLines | SineLines
-Tiles = Sequence[tuple[slice, slice]]
+Tiles = Iterable[tuple[slice, slice]]
 
 
 class Sweep:
