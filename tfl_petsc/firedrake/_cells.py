@@ -12,6 +12,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from .._arrays import Array
+from ._spaces import degree_of
 
 # These keep the work in cache.
 CELLS_AT_ONCE = 2**13
@@ -51,7 +52,7 @@ class Basis:
     def __init__(self, space: WithGeometry) -> None:
         element = getattr(space.finat_element, "base_element", space.finat_element)
         self.vertices = np.array(element.cell.get_vertices(), float)
-        dim, self.degree = self.vertices.shape[1], int(np.max(space.ufl_element().degree()))
+        dim, self.degree = self.vertices.shape[1], degree_of(space)
         self.centre = self.vertices.mean(axis=0)
         self.powers = np.array(list(itertools.product(range(self.degree + 1), repeat=dim)))
         axis = (1 + np.polynomial.chebyshev.chebpts1(self.degree + 1)) / 2

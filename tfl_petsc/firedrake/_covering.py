@@ -22,7 +22,7 @@ from .._support.petsc import PETSc, same_ranks
 from .._support.warning import warn
 from ._cells import Cells
 from ._local_forms import LocalForms
-from ._spaces import scalar_spaces
+from ._spaces import degree_of, scalar_spaces
 from ._transfer import Transfer
 
 # By dimension: the grid's spacings between two of the space's nodes, along a typical cell's shortest edge.
@@ -33,7 +33,7 @@ MOST_GRADING = 3.0
 UNRESOLVED = 0.5
 # Measured, with the operator's plans: a part for the grid, and one for each basis function of a cell.
 BYTES_FOR_EACH_NODE, BYTES_FOR_EACH_ENTRY = 200, 50
-# On a grid: its Covering of each mesh, and the mesh that it was made for.
+# On a grid: its Covering of each mesh, and the space that it was made for.
 COVERINGS, MADE_FOR = "_tfl_petsc_coverings", "_tfl_petsc_made_for"
 
 
@@ -48,25 +48,30 @@ def covering_grid(V: WithGeometry, *, spacing: float | None = None) -> Grid:
             thirds, of the distance between the nodes of a typical cell.
     """
     with stop_annotating():
-        space = max(scalar_spaces(V), key=_degree)
+        space = max(scalar_spaces(V), key=degree_of)
         mesh = space.mesh()
         with failing_together(mesh.comm):
             spacing = None if spacing is None else positive_number("spacing", spacing)
         require_agreement(mesh.comm, spacing=spacing)
         geometry = Geometry(mesh)
-        wanted = spacing or geometry.typical_edge / _degree(space) / REFINEMENT[geometry.cells.dim]
+        wanted = spacing or geometry.typical_edge / degree_of(space) / REFINEMENT[geometry.cells.dim]
         _require_room(geometry, space, wanted)
         grid = Grid(*_box(geometry, wanted), comm=mesh.comm)
-        setattr(grid, MADE_FOR, mesh)
+        setattr(grid, MADE_FOR, space)
         covering = Covering(nodes_of(grid), geometry, warns=spacing is None)
         _restrict(covering.nodes, np.logical_or.reduce(covering.transfer(space).covered))
         setattr(grid, COVERINGS, [covering])
     return grid
 
 
-def mesh_of(grid: Grid) -> MeshGeometry | None:
-    """The mesh that `covering_grid` made the grid for."""
+def space_of(grid: Grid) -> WithGeometry | None:
+    """The scalar space that `covering_grid` made the grid for."""
     return getattr(grid, MADE_FOR, None)
+
+
+def mesh_of(grid: Grid) -> MeshGeometry | None:
+    space = space_of(grid)
+    return None if space is None else space.mesh()
 
 
 def covering_of(grid: Grid, mesh: MeshGeometry) -> Covering:
@@ -90,10 +95,6 @@ def covering_of(grid: Grid, mesh: MeshGeometry) -> Covering:
         )
     known.append(Covering(nodes_of(grid), geometry, warns=True))
     return known[-1]
-
-
-def _degree(space: WithGeometry) -> int:
-    return int(np.max(space.ufl_element().degree()))
 
 
 def _reduced(comm: MPI.Intracomm, values: Any, operation: MPI.Op) -> Array:
@@ -214,7 +215,7 @@ class Covering:
             raise ValueError("the grid is so coarse that it misses the mesh: use covering_grid(V), with no spacing")
 
     def _warn_of_fine_cells(self, space: WithGeometry) -> None:
-        geometry, spacing, degree = self.geometry, max(self.nodes.spacing), _degree(space)
+        geometry, spacing, degree = self.geometry, max(self.nodes.spacing), degree_of(space)
         count = geometry.comm.allreduce(int((geometry.edges / degree < UNRESOLVED * spacing * (1 - 1e-6)).sum()))
         if not (count and self._warns):
             return

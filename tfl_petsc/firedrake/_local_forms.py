@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 
 from .._arrays import Array
 from .._support.petsc import PETSc
-from ._spaces import boundary_nodes
+from ._spaces import boundary_nodes, degree_of
 
 
 def _assembled(form: Any, **options: Any) -> Any:
@@ -26,7 +26,7 @@ class LocalForms:
     def __init__(self, space: WithGeometry) -> None:
         self.space, self.mesh, self.boundary = space, space.mesh(), boundary_nodes(space)
         self._u, self._v, self._normal = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(self.mesh)
-        degree, dim = int(np.max(space.ufl_element().degree())), self.mesh.geometric_dimension
+        degree, dim = degree_of(space), self.mesh.geometric_dimension
         # UFL's own estimate is far too high on quadrilaterals and hexahedra.
         options = {"domain": self.mesh, "degree": 2 * degree + int(not self.mesh.is_piecewise_linear_simplex_domain())}
         self._dx = fd.dx(**options)

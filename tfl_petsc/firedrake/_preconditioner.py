@@ -1,32 +1,24 @@
-"""SinePC for the Jacobian of a UFL form."""
+"""The preconditioner for the Jacobian of a UFL form."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from .._arrays import Array
-from .._operators.local import Diffusion, Reaction
 from .._operators.matrix import python_context
-from .._operators.operator import Operator
-from .._operators.sparse import assemble, shifted, unit_offset
-from .._solvers.preconditioners import SinePC
+from .._support.garbage import outlive
 from .._support.petsc import PETSc
-from ._forms import SplitForm, terms_in
-from ._lattice import extremes
+from ._forms import SplitForm, parts_of, terms_in
+from ._sine_inverse import SineInverse
+from ._stand_in_inverse import StandInInverse
 
-# A coefficient that varies by less than this, relatively, is taken as constant, which is cheaper.
-NEARLY_CONSTANT = 1e-6
-# Relative to its mean: a weight on the operator that is smaller counts as this.
-SMALLEST_WEIGHT = 1e-2
-# This much sharpening undoes a consistent mass matrix exactly at both ends of its spectrum.
-FULL_SHARPENING = 0.5
+# Relative to its size: a local part with a larger skew part is not symmetric.
+SKEW = 1e-12
 
 
 def solver_parameters() -> dict[str, Any]:
@@ -48,165 +40,118 @@ def solver_parameters() -> dict[str, Any]:
 
 
 class FormPC:
-    """`SinePC` for a matrix-free Jacobian that holds a `UFLOperator`. It has no options.
+    """The preconditioner for a matrix-free Jacobian that holds a `UFLOperator`, or for a block of one.
 
-    At each Newton step it reads off the form the weight of each operator, and the diffusion and
-    reaction that have the local part's diagonal and row sums. It does not see advection.
+    It puts a few sums of a diffusion and a reaction in the operator's place, keeps the local terms
+    as they are, and adds up the inverses. On the grid's own scalar space, with no advection, it
+    applies `SinePC` instead. It is symmetric if the form is.
+
+    Options:
+        -pc_local_pc_type and all else under pc_local_: the PC for each sparse matrix. By default it
+            is LU for small problems and mixed spaces, and multigrid for the rest.
     """
 
+    _split: SplitForm | None = None
+    _inverse: SineInverse | StandInInverse | None = None
+
     def setUp(self, pc: PETSc.PC) -> None:
-        """Build the finite-difference approximation of the Jacobian, and its SinePC."""
+        """Follow the Jacobian as it is now."""
         mat = pc.getOperators()[1]
         # Firedrake's matrix-free context, which has no type stubs.
         context: Any = python_context(mat)
-        form = getattr(context, "a", None)
+        form: Any = getattr(context, "a", None)
         if not terms_in(form) or not SplitForm.of(form).weighted:
             raise TypeError('FormPC needs "mat_type": "matfree", and a form that applies a UFLOperator to the unknown')
-        split = SplitForm.of(form)
-        action = split.weighted[0][0].operator_data
-        self._grid, self._mesh, self._free = action.operator.grid, action.mesh, action.free
-        self._nodes, self._selection = action.nodes, action.selection
-        self._volume = float(np.prod(self._nodes.spacing))
-        self._parameters = context.fc_params
-        self._work = self._nodes.new_vec(), self._nodes.new_vec()
-        self._require_conditions(form, context.row_bcs)
-        if getattr(self, "_split", None) is not split:
-            with stop_annotating():
-                self._split, self._ones = split, fd.Function(self._mesh.space).assign(1.0)
-            self._sum_forms = _sum_forms(split, self._ones)
-        split.update_values({})
-        approximation = self._approximation().mat()
-        self._sharpeners = self._sharpening(mat, approximation)
-        self._inner = PETSc.PC().create(self._nodes.comm)
-        self._inner.setOperators(approximation)
-        self._inner.setType("python")
-        self._inner.setPythonContext(SinePC())
-        self._inner.setUp()
-
-    def _require_conditions(self, form: Any, conditions: Sequence[fd.DirichletBC]) -> None:
-        if not all(self._mesh.carries(argument.function_space()) for argument in form.arguments()):
-            raise ValueError("FormPC needs test and trial functions of the grid's own space, and restrict=False")
-        constrained = np.zeros(self._selection.size, bool)
-        for condition in conditions:
-            constrained[condition.nodes[condition.nodes < len(constrained)]] = True
-        if not self._nodes.comm.allreduce(bool(constrained[self._selection.fixed].all()), MPI.LAND):
-            raise ValueError(
-                "a nonlocal problem needs a Dirichlet condition on the whole boundary: "
-                'use DirichletBC(V, value, "on_boundary") or dirichlet_bc(grid, exterior)'
-            )
-        self._constrained = np.flatnonzero(constrained)
-
-    def _on_grid(self, form: Any, diagonal: bool = False) -> Array:
-        """The assembled form at the grid's nodes, for each unit of volume."""
-        if form.empty():
-            return np.zeros(self._nodes.local_shape)
+        outlive(pc, self)
         with stop_annotating():
-            values = fd.assemble(form, diagonal=diagonal, form_compiler_parameters=self._parameters)
-        self._selection.push(values.dat.data_ro, self._work[0])
-        return self._nodes.read(self._work[0]) / self._volume
-
-    def _mean(self, values: Array) -> float:
-        total, count = self._nodes.comm.allreduce(np.array([values[self._free].sum(), self._free.sum()]))
-        return float(total / count)
-
-    def _approximation(self) -> Operator:
-        """Also sets `_rows`: the Jacobian is close to diag(_rows) times the approximation."""
-        dim, split = self._grid.dim, self._split
-        rate, *weights = (self._on_grid(form) for form in self._sum_forms)
-        # The diagonals of the bilinear element's mass and stiffness matrices.
-        mass, stiffness = (2 / 3) ** dim, (2 / 3) ** (dim - 1) * sum(2 / h**2 for h in self._nodes.spacing)
-        diagonal = self._on_grid(split.local, diagonal=True)
-        diffusivity = (diagonal - mass * rate) / stiffness
-        actions = [term.operator_data for term, _ in split.weighted]
-        strength = sum(weight * action.strength for weight, action in zip(weights, actions, strict=True))
-        sign = -1.0 if self._mean(strength + diagonal) < 0 else 1.0
-        profile = np.abs(strength) / (self._mean(np.abs(strength)) or 1.0)
-        self._rows = sign * np.maximum(profile, SMALLEST_WEIGHT)
-        approximation: Operator = Reaction(self._grid, self._coefficient(rate / self._rows))
-        approximation += Diffusion(self._grid, self._coefficient(np.maximum(diffusivity / self._rows, 0)))
-        for weight, action in zip(weights, actions, strict=True):
-            approximation += self._mean(weight / self._rows) * action.operator
-        return approximation
-
-    def _coefficient(self, values: Array) -> float | PETSc.Vec:
-        least, greatest = extremes(self._nodes.comm, values[self._free])
-        if greatest - least <= NEARLY_CONSTANT * abs(greatest):
-            return greatest
-        vec = self._nodes.new_vec()
-        self._nodes.write(vec)[...] = values
-        return vec
-
-    def _sharpening(self, mat: PETSc.Mat, approximation: PETSc.Mat) -> list[PETSc.Mat]:
-        """One three-point filter for each axis, to undo the smoothing of the form's mass matrices.
-
-        Its strength makes the approximation agree with the Jacobian on the roughest mode, whatever the quadrature.
-        """
-        nodes, dim, (rough, image) = self._nodes, self._grid.dim, self._work
-        signs = (-1.0) ** sum(np.ix_(*(np.arange(axis.start, axis.stop) for axis in nodes.box))) * self._free
-        nodes.write(rough)[...] = signs
-        approximation.mult(rough, image)
-        expected = np.abs(nodes.read(image) * self._rows)
-        x, y = mat.createVecRight(), mat.createVecLeft()
-        self._selection.pull(rough, x.array)
-        mat.mult(x, y)
-        self._selection.push(y.array_r.copy(), image)
-        ratio = self._mean(np.minimum(np.abs(nodes.read(image)) / np.where(expected > 0, expected, np.inf), 1))
-        amount = (max(ratio, 1e-3) ** (-1 / dim) - 1) / 4
-        filters = []
-        for axis in range(dim):
-            offsets = [unit_offset(dim, axis, step) for step in (-1, 1)]
-            # Next to a fixed node, the extrapolation has already undone the mass matrix.
-            between = np.logical_and.reduce([self._free, *(nodes.in_domain(shifted(nodes.box, o)) for o in offsets)])
-            side = -min(amount, FULL_SHARPENING) * between
-            filters.append(assemble(nodes, {offsets[0]: side, offsets[1]: side, (0,) * dim: 1 - 2 * side}))
-        return filters
+            local, parts = parts_of(form)
+            if self._split is not (split := SplitForm.of(form)):
+                self._split, self._inverse = split, None
+                self._probe = _SymmetryProbe(local) if _on_own_space(form, parts) else None
+            space = form.arguments()[0].function_space()
+            self._constrained = _constrained(space, context.row_bcs)
+            _require_conditions(space, parts, self._constrained, bool(context.row_bcs))
+            if self._probe and self._probe.is_symmetric(self._constrained, context.fc_params):
+                if not isinstance(self._inverse, SineInverse):
+                    self._inverse = SineInverse(split, context.fc_params)
+                self._inverse.update(mat)
+            else:
+                if not isinstance(self._inverse, StandInInverse):
+                    self._inverse = StandInInverse(form, context.fc_params, f"{pc.getOptionsPrefix() or ''}pc_local_")
+                self._inverse.update(self._constrained)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = the approximate inverse, times x."""
-        self._apply(x, y, self._is_adjoint())
+        self._apply(x, y, transpose=False)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of `apply`."""
-        self._apply(x, y, not self._is_adjoint())
-
-    def _is_adjoint(self) -> bool:
-        return self._split.weighted[0][0].holds_test_function()
+        self._apply(x, y, transpose=True)
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-        nodes, (first, second) = self._nodes, self._work
+        assert self._inverse is not None
         values = x.array_r.copy()
         given, values[self._constrained] = values[self._constrained], 0
-        self._selection.push(values, first)
-        if transpose:
-            self._inner.applyTranspose(first, second)
-            first, second = second, first
-            for sharpener in reversed(self._sharpeners):
-                sharpener.multTranspose(first, second)
-                first, second = second, first
-        nodes.write(first)[...] /= self._rows * self._volume
-        if not transpose:
-            for sharpener in self._sharpeners:
-                sharpener.mult(first, second)
-                first, second = second, first
-            self._inner.apply(first, second)
-            first = second
-        self._selection.pull(first, values)
+        self._inverse.apply(values, transpose)
         values[self._constrained] = given
         y.array[:] = values
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner, for -ksp_view."""
-        if viewer.getType() == PETSc.Viewer.Type.ASCII and hasattr(self, "_inner"):
-            viewer.printfASCII("  SinePC on a finite-difference approximation of the form:\n")
-            self._inner.view(viewer)
+        if viewer.getType() == PETSc.Viewer.Type.ASCII and self._inverse is not None:
+            self._inverse.view(viewer)
 
 
-def _sum_forms(split: SplitForm, ones: fd.Function) -> list[Any]:
-    """The row sums of the local part, and then the weight of each operator, as linear forms."""
-    forms = [split.local if split.local.empty() else fd.action(split.local, ones)]
-    for term, weights in split.weighted:
-        # Whatever multiplies the argument inside the operator counts as a weight too.
-        test, trial = weights.arguments()
-        held, other = (test, trial) if term.holds_test_function() else (trial, test)
-        forms.append(ufl.replace(weights, {held: term.factor(ones), other: test}))
-    return forms
+def _on_own_space(form: Any, parts: list[tuple[Any, Any]]) -> bool:
+    spaces = [argument.function_space() for argument in form.arguments()]
+    return all(not action.is_weak and all(map(action.mesh.carries, spaces)) for action, _ in parts)
+
+
+def _constrained(space: Any, conditions: Any) -> Array:
+    """The places in this rank's part of a Vec that the Dirichlet conditions fix."""
+    marks = fd.Function(space)
+    for condition in conditions:
+        condition.set(marks, 1)
+    with marks.dat.vec_ro as vec:
+        return np.flatnonzero(vec.array_r)
+
+
+def _require_conditions(space: Any, parts: list[tuple[Any, Any]], constrained: Array, any_given: bool) -> None:
+    restricted = any(part.boundary_set for part in space)
+    for action, _ in parts:
+        if action.is_weak:
+            if action.exterior is None and not (any_given or restricted):
+                raise ValueError(
+                    "the operator takes its exterior value from a Dirichlet condition, and there is none: "
+                    'use DirichletBC(V, value, "on_boundary"), or UFLOperator(op, exterior=value)'
+                )
+        elif action.mesh.carries(space):
+            held = bool(np.isin(action.selection.fixed, constrained).all())
+            if not space.comm.allreduce(held, MPI.LAND):
+                raise ValueError(
+                    "a nonlocal problem needs a Dirichlet condition on the whole boundary: "
+                    'use DirichletBC(V, value, "on_boundary") or dirichlet_bc(grid, exterior)'
+                )
+
+
+class _SymmetryProbe:
+    """Tries a bilinear form on a scalar space both ways round, which needs no matrix."""
+
+    def __init__(self, form: Any) -> None:
+        self._form = form
+        if not form.empty():
+            self._function = fd.Function(form.arguments()[0].function_space())
+            self._product = fd.action(form, self._function)
+
+    def is_symmetric(self, constrained: Array, parameters: Any) -> bool:
+        if self._form.empty():
+            return True
+        comm, images = self._function.function_space().comm, []
+        probes = np.random.default_rng(comm.rank).uniform(-1, 1, (2, len(self._function.dat.data_ro)))
+        probes[:, constrained] = 0
+        for probe in probes:
+            self._function.dat.data[:] = probe
+            images.append(fd.assemble(self._product, form_compiler_parameters=parameters).dat.data_ro)
+        products = probes[::-1] * images
+        skew, size = comm.allreduce(np.array([(products[0] - products[1]).sum(), np.square(products).sum()]))
+        return bool(abs(skew) <= SKEW * np.sqrt(size))

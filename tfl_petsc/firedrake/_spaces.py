@@ -11,7 +11,6 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from .._arrays import Array
-from .._support.checks import instance
 
 # The variants of Lagrange elements whose degrees of freedom are values at points.
 POINT_VARIANTS = (None, "spectral", "equispaced", "gll")
@@ -49,9 +48,15 @@ def _require_coverable(mesh: MeshGeometry) -> None:
         raise ValueError("the mesh is extruded with variable layers, which a grid cannot cover: use a plain mesh")
 
 
+def _checked(V: Any) -> WithGeometry:
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V must be a Firedrake function space, got {type(V).__name__}")
+    return V
+
+
 def scalar_space(V: WithGeometry) -> WithGeometry:
     """Collective. The unrestricted space of one component of V."""
-    if len(instance("V", V, WithGeometry)) > 1:
+    if len(_checked(V)) > 1:
         raise ValueError("the operator acts on one component of a mixed space at a time")
     V = V[0]
     element = _scalar_element(V.ufl_element())
@@ -66,7 +71,7 @@ def scalar_space(V: WithGeometry) -> WithGeometry:
 
 def scalar_spaces(V: WithGeometry) -> list[WithGeometry]:
     """Collective. Those of the components of V that the operator can act on; one at least."""
-    usable = [part for part in instance("V", V, WithGeometry) if _is_lagrange(_scalar_element(part.ufl_element()))]
+    usable = [part for part in _checked(V) if _is_lagrange(_scalar_element(part.ufl_element()))]
     if any(part.mesh() is not usable[0].mesh() for part in usable):
         raise ValueError("V has components on several meshes: pass the one that the operator acts on, as V.sub(i)")
     return [scalar_space(part) for part in usable or [V[0]]]
@@ -77,3 +82,8 @@ def boundary_nodes(space: WithGeometry) -> Array:
     names = ("on_boundary", "bottom", "top") if space.extruded else ("on_boundary",)
     nodes = np.unique(np.concatenate([space.boundary_nodes(name) for name in names]))
     return nodes[nodes < space.dof_dset.size]
+
+
+def degree_of(space: WithGeometry) -> int:
+    """The highest along any axis."""
+    return int(np.max(space.ufl_element().degree()))

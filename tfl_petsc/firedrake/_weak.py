@@ -19,6 +19,7 @@ from .._support.petsc import PETSc
 from ._covering import covering_of
 from ._lattice import extremes, rounding_of
 from ._local_share import Differences, constant_diffusivity, diffusivity_of_kernels
+from ._spaces import degree_of
 from ._spaces import scalar_space as scalar_space
 from ._symbol import mean_over_domain, relative_to_mean, second_difference, symbol_axis, symbol_of
 from ._transfer import interpolated, sample_shifts
@@ -27,6 +28,8 @@ from ._transfer import interpolated, sample_shifts
 NEARLY_CONSTANT = 1e-3
 # In spacings: how far outside the boundary the exterior data are taken, in case they jump on it.
 NUDGE = 1e-5
+ROUGHEST = 3.0
+JUMP_COST = 1.0
 
 
 class WeakOperator:
@@ -190,6 +193,22 @@ class WeakOperator:
         resolved, diffusivity = np.minimum(wavenumbers, np.pi / h), mean_over_domain(self.nodes, self._of_kernels)
         rest = symbol_of(self._assembly, resolved) - diffusivity * second_difference(resolved, h)
         return rest / (1 + (wavenumbers * h) ** 2 / 12) + diffusivity * wavenumbers**2
+
+    @cached_property
+    def highest_wavenumber(self) -> float:
+        """About that of the space's roughest function."""
+        return (
+            ROUGHEST
+            * self._covering.geometry.cells.dim**0.5
+            * degree_of(self.space)
+            / self._covering.geometry.shortest_edge
+        )
+
+    @cached_property
+    def jump_cost(self) -> float:
+        """About what a jump of 1 on the boundary adds to the form, for each unit of area."""
+        h = min(self.nodes.spacing)
+        return JUMP_COST * h * float(self.symbol(np.array([1 / h]))[0])
 
     def diagonal(self) -> PETSc.Vec:
         """A new Vec near the diagonal of K: each basis function is taken as a wave."""
