@@ -110,6 +110,20 @@ def test_the_version_is_that_of_the_metadata():
     assert metadata["metadata"]["version"] == tfl.__version__
 
 
+def test_slow_imports_wait_until_they_are_needed(folder):
+    program = """
+import sys
+from tfl_petsc import *
+def loaded(): return sorted({"scipy", "tqdm", "h5py", "matplotlib", "pyfftw", "firedrake"} & set(sys.modules))
+print("on import:", loaded())
+disc = Grid([(-1, 1)] * 2, 16, domain=lambda x, y: x**2 + y**2 - 1)
+solve(TemperedLaplacian(disc, 1.5, 0.5) + Diffusion(disc), 1.0)
+print("after a solve:", loaded())
+"""
+    output = launch.run("-c", program, cwd=folder).stdout
+    assert "on import: []" in output and "after a solve: []" in output
+
+
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_self_check(count, folder):
     output = launch.run("-m", "tfl_petsc", ranks=count, cwd=folder).stdout

@@ -190,3 +190,17 @@ def test_an_inverse_on_a_box_follows_its_shift_exactly(weight):
         FastInverse(assembly, "sine", 1.0, shift).apply(source, fresh)
         assert_close(followed, fresh)
     assert not kept.follow(assembly, "sine", -1e6 * weight)
+
+
+@pytest.mark.parametrize("kind", ["SinePC", "CirculantPC"])
+def test_the_views_name_the_transforms(kind, folder):
+    grid = tfl.Grid([(0, 1)] * 2, 8, PETSc.COMM_SELF)
+    L, options = tfl.TemperedLaplacian(grid, 1.5), {"pc_type": "python", "pc_python_type": f"tfl_petsc.{kind}"}
+    stepper = tfl.TimeStepper(tfl.AllenCahn(L, 0.5), 0.5, 0.01, options)
+    stepper.advance(0.01, progress=False)
+    for ksp in (tfl.LinearSolver(L, solver_parameters=options).ksp, stepper.ts.getSNES().getKSP()):
+        viewer = PETSc.Viewer().createASCII(str(folder / "view"), comm=PETSc.COMM_SELF)
+        ksp.view(viewer)
+        viewer.destroy()
+        # Once for the PC, and once for the Mat.
+        assert (folder / "view").read_text().count(f"transforms: {assembly_of(L).paths[0]}\n") == 2

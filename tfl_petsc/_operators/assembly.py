@@ -116,6 +116,11 @@ class Assembly:
             return self._sums[0].entries(offsets)
         return sum((part.mean_row * part.entries(offsets) for part in self._sums), np.zeros(box_shape(offsets)))
 
+    @property
+    def paths(self) -> list[str]:
+        """What transforms in a product."""
+        return [part.plan.path for part in self._sums]
+
     def forget_entries(self) -> None:
         """Those on the nodes' own box are kept from the product's set-up for the preconditioner's."""
         for part in self._sums:
@@ -150,18 +155,15 @@ class Assembly:
         return self.nodes.work_vec(), self.nodes.work_vec()
 
     def _multiply_without_coupling(self, source: Array, target: Array, transpose: bool, shift: float) -> None:
-        diagonal, inside = self.pointwise, self.nodes.inside
-        if shift:
-            diagonal = np.add(diagonal, shift, out=target if np.ndim(diagonal) else None)
-        started = bool(np.ndim(diagonal) or diagonal or not self._sums)
-        if started:
+        diagonal, inside = self.pointwise + shift if shift else self.pointwise, self.nodes.inside
+        if not self._sums:
             np.multiply(source, diagonal, out=target)
-        for part in self._sums:
+        for index, part in enumerate(self._sums):
             rows = inside if part.rows is None else part.rows
             before, after = (rows, inside) if transpose else (inside, rows)
             with PRODUCT_EVENT:
-                _stopgap(part.plan, source, target, part.symbol, part.factor, before, after, add=started)
-            started = True
+                part.plan.apply(source, target, part.symbol, part.factor, before, after, index > 0, diagonal)
+            diagonal = 0.0
 
     def diagonal(self) -> Array:
         nodes = self.nodes
@@ -197,19 +199,6 @@ class Assembly:
             for part, exterior_sum in zip(self._sums, self._exterior_sums, strict=True):
                 effect = effect + part.weighted(exterior_sum.effect(exterior))
         return effect if self.nodes.inside is None else effect * self.nodes.inside
-
-
-def _stopgap(
-    plan: Any, source: Array, target: Array, symbol: Array, scale: float, before: Any, after: Any, add: bool
-) -> None:
-    result = np.empty_like(target) if add else target
-    plan.apply(source if before is None else np.multiply(source, before, out=result), result, symbol)
-    if scale != 1:
-        result *= scale
-    if after is not None:
-        result *= after
-    if add:
-        target += result
 
 
 def _merged(nodes: Nodes, terms: Sequence[tuple[float, NonlocalTerm]]) -> list[ConvolutionSum]:

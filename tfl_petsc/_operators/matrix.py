@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from mpi4py import MPI
@@ -31,6 +31,11 @@ def shell(context: object, row_sizes: Sizes, column_sizes: Sizes, comm: MPI.Intr
 
 def python_context(mat: PETSc.Mat) -> object:
     return mat.getPythonContext() if mat and mat.getType() == "python" else None
+
+
+def view_paths(viewer: PETSc.Viewer, paths: Iterable[str]) -> None:
+    for path in sorted(set(paths)):
+        viewer.printfASCII(f"  transforms: {path}\n")
 
 
 class OperatorMatrix:
@@ -176,6 +181,7 @@ class OperatorMatrix:
             raise TypeError("this matrix has no stored entries to write: view operator.to_dense() instead")
         shift = "a diagonal" if np.ndim(self.added) else f"{self.added:g}"
         viewer.printfASCII(f"  {self.description}\n  scale {self.weight:g}, shift {shift}\n")
+        view_paths(viewer, self.base.paths)
 
 
 class SubMatrix:
@@ -245,9 +251,16 @@ class SubMatrix:
 class BlockMatrix:
     """A matrix on several fields, stored one after another on each rank, for the PCs to take block by block."""
 
+    # Whether single precision's rounding in the default preconditioner would cost the solves an iteration.
+    wants_double = False
+
     def diagonal_blocks(self) -> list[tuple[Assembly, Array | float]]:
         """Collective. Each block is about an operator plus a diagonal."""
         raise NotImplementedError
+
+    def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            view_paths(viewer, (path for assembly, _ in self.diagonal_blocks() for path in assembly.paths))
 
     def norm(self, mat: PETSc.Mat, kind: int) -> float:
         raise ValueError("the Jacobian of a time stepper has no cheap norm: take that of each operator's mat()")

@@ -34,4 +34,6 @@ def set_default_solver(ksp: PETSc.KSP, options: SolverOptions, positive: bool) -
     if method in ("gmres", "fgmres"):
         options.defaults["ksp_gmres_restart"] = GMRES_RESTART
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(SinePC("single" if method in FLEXIBLE_KSPS else "double"))
+    context = SinePC("single" if method in FLEXIBLE_KSPS else "double")
+    context.by_default = True
+    ksp.getPC().setPythonContext(context)

@@ -44,11 +44,9 @@ class Extension:
     def confine_transpose(self, values: Array, result: Array) -> None:
         """result = (I - E)^T values. Outside values are not added and subtracted again: a penalty makes them huge."""
         inner = np.multiply(values, self.inside, dtype=self.dtype)
-        if self.levels:
-            outer = self._outwards(inner, 0)
-            outer *= self.outside
-            inner -= outer
-        result[...] = inner
+        outer = self._outwards(inner, 0) if self.levels else np.zeros_like(inner)
+        outer *= self.outside
+        np.subtract(inner, outer, out=result)
 
     def _inwards(self, known_values: Array, depth: int) -> Array:
         """What the coarser levels give to every node of this one."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._operators.assembly import Assembly
 from .._transforms.pyramid import pyramid
+from .._transforms.weights import Weights
 from .bands import bands
 from .extension import Extension
 from .summary import OperatorSummary
@@ -19,6 +20,7 @@ from .symbols import symbols_of, transform_for
 SINGLE_PRECISION_CONDITION = 1e6
 SINGLE_PRECISION_EIGENVALUES = (1e-6, 1e12)
 SINGLE_PRECISION_NORMS = (1e-12, 1e12)
+CHUNK_POINTS = 2**15
 
 
 class FastInverse:
@@ -61,9 +63,10 @@ class FastInverse:
         if summary.held is not None:
             self.extension = self._extension(summary.held, typical)
 
-    def follow(self, assembly: Assembly, algebra: str, added: Array | float) -> bool:
+    def follow(self, assembly: Assembly, algebra: str, added: Array | float, single: bool = False) -> bool:
         """Take another shift with the same weight, unless that needs a new set-up. Says whether it did."""
-        if assembly is not self.summary.assembly or algebra != self.algebra or np.ndim(added) or np.ndim(self.added):
+        alike = assembly is self.summary.assembly and algebra == self.algebra and single == (self._dtype is np.float32)
+        if not alike or np.ndim(added) or np.ndim(self.added):
             return False
         if added == self.added:
             return True
@@ -119,7 +122,7 @@ class FastInverse:
         stiffness = np.maximum(stiffness, 1e-300)
         gains = np.clip(np.log2(stiffness[:-1] / stiffness[1:]) * 1.15, 1, 2.3)
         carries = stiffness[:-1] / (stiffness[:-1] + max(typical[1], 0) / 2)
-        return Extension(levels, held.astype(dtype), list(gains), list(carries))
+        return Extension(levels, np.ascontiguousarray(held, dtype), list(gains), list(carries))
 
     def apply(self, source: Array, target: Array, norm: float = 1.0, transpose: bool = False) -> None:
         """`norm` is the rough size of `source` over all ranks, which single precision needs to know."""
@@ -130,23 +133,18 @@ class FastInverse:
         if self.surrogate:
             self.surrogate.apply(source, target, transpose)
         elif self.extension:
-            confined = target if len(self.parts) == 1 and self.parts[0][1] is None else np.empty_like(target)
+            confined = target if len(self.parts) == 1 else np.empty_like(target)
             self.extension.confine_transpose(source, confined)
             self._apply_on_the_box(confined, target)
             self.extension.confine(target)
         else:
             self._apply_on_the_box(source, target)
         if self.jacobi is not None:
-            target += self.jacobi * source
+            # In pieces, so that the temporary stays in cache.
+            pieces = (np.array_split(a, 1 + target.size // CHUNK_POINTS) for a in (target, self.jacobi, source))
+            for piece, jacobi, values in zip(*pieces, strict=True):
+                piece += jacobi * values
 
     def _apply_on_the_box(self, source: Array, target: Array) -> None:
-        if len(self.parts) == 1 and self.parts[0][1] is None:
-            self.transform.apply(source, target, self.parts[0][0])
-            return
-        target[...] = 0
-        work = np.empty_like(target)
-        for factor, scaling in self.parts:
-            self.transform.apply(source if scaling is None else np.multiply(source, scaling, out=work), work, factor)
-            if scaling is not None:
-                work *= scaling
-            target += work
+        for index, (factor, scaling) in enumerate(self.parts):
+            self.transform.apply(source, target, factor, Weights(before=scaling, after=scaling, add=index > 0))

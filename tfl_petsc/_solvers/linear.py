@@ -78,6 +78,8 @@ class LinearSolver:
         self._new_vec = matrix.new_vec = nodes.new_vec if shown else nodes.work_vec
         with options.inserted():
             self._ksp.setFromOptions()
+            # First, so that its temporaries are gone before the KSP makes its Vecs.
+            self._ksp.getPC().setUp()
             self._ksp.setUp()
         matrix.new_vec = nodes.new_vec
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Array
-from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context
+from .._operators.matrix import BlockMatrix, OperatorMatrix, SubMatrix, python_context, view_paths
 from .._operators.operator import Operator, assembly_of
 from .._operators.scipy_adapter import linear_operator
 from .._support.checks import instance
@@ -55,6 +55,8 @@ class FastPC:
 
     def __init__(self, algebra: str, single: bool) -> None:
         self._algebra, self._single = algebra, single
+        # Whether the precision is the library's choice, and not the user's.
+        self.by_default = False
         self._inverses: list[FastInverse] = []
         self._sides: list[Array | None] = [None, None]
         self._part: SubMatrix | None = None
@@ -93,10 +95,11 @@ class FastPC:
     def _set_up_blocks(self, context: BlockMatrix, invert: Callable[..., FastInverse]) -> None:
         """A time stepper changes its shift a little at every step, which is seldom worth a whole set-up."""
         previous, self._inverses = self._inverses, []
+        single = self._single and not (self.by_default and context.wants_double)
         for index, (assembly, added) in enumerate(context.diagonal_blocks()):
             kept = previous[index] if index < len(previous) else None
-            if kept is None or not kept.follow(assembly, self._algebra, added):
-                kept = invert(assembly, weight=1.0, added=added)
+            if kept is None or not kept.follow(assembly, self._algebra, added, single):
+                kept = invert(assembly, weight=1.0, added=added, single=single)
             self._inverses.append(kept)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -128,7 +131,10 @@ class FastPC:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner, for -ksp_view."""
-        for inverse in self._inverses if viewer.getType() == PETSc.Viewer.Type.ASCII else []:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        view_paths(viewer, (inverse.transform.path for inverse in self._inverses if inverse.parts))
+        for inverse in self._inverses:
             if inverse.surrogate:
                 viewer.printfASCII(f"  sparse surrogate, {len(inverse.surrogate.solvers)} stand-in(s); the first:\n")
                 inverse.surrogate.solvers[0].view(viewer)
@@ -150,6 +156,7 @@ class SinePC(FastPC):
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the options above, under the PC's prefix."""
+        self.by_default &= not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_sine_precision")
         self._single = (
             _option(pc, "pc_sine_precision", "single" if self._single else "double", ("double", "single")) == "single"
         )

@@ -47,8 +47,12 @@ class OperatorSummary:
             excess = np.maximum(self.rate - max(0, self.extremes(np.where(free, self.rate, np.inf))[0]), 0)
         free = free & (stiffness > excess)
         correction = np.maximum(self.weight * self.assembly.correction, 0)
-        held = np.where(free, correction / np.where(free, correction + HALF_HELD * stiffness, 1), 1)
+        held = np.asarray(~free, np.float32)
+        if np.ndim(correction):
+            held = np.where(free, correction / np.where(free, correction + HALF_HELD * stiffness, 1), 1)
         least, most = self.extremes(held)
+        # A weight needs few digits, and an extension in single precision can then share it.
+        held = held.astype(np.float32, copy=False)
         self.all_held = least == 1
         self.held = np.broadcast_to(held, self.nodes.local_shape) if most > NEGLIGIBLY_HELD else None
         self.free = np.broadcast_to(free, self.nodes.local_shape) if most == 1 else None
