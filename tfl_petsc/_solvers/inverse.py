@@ -14,7 +14,7 @@ from .bands import bands
 from .extension import Extension
 from .summary import OperatorSummary
 from .surrogate import SparseSurrogate, advection_is_strong, diffusivity_jumps
-from .symbols import symbols_of, transform_for
+from .symbols import Symbols, symbols_of, transform_for
 
 # Single precision costs no iterations up to this condition number, and cannot overflow in this range.
 SINGLE_PRECISION_CONDITION = 1e6
@@ -53,7 +53,6 @@ class FastInverse:
         if summary.all_held:
             return
         self.transform = transform_for(self.nodes, algebra, self._dtype)
-        self.symbols = symbols_of(assembly, algebra, self.transform)
         typical = summary.typical(self.symbols)
         if advection_is_strong(summary, self.symbols) or diffusivity_jumps(summary, typical[1]):
             self.surrogate = SparseSurrogate(summary, self.symbols, f"{prefix}pc_local_")
@@ -62,6 +61,11 @@ class FastInverse:
         self._set_up_spectrum(typical)
         if summary.held is not None:
             self.extension = self._extension(summary.held, typical)
+
+    @property
+    def symbols(self) -> Symbols:
+        """Collective. They are the assembly's, which may let go of them."""
+        return symbols_of(self.summary.assembly, self.algebra, self.transform)
 
     def follow(self, assembly: Assembly, algebra: str, added: Array | float, single: bool = False) -> bool:
         """Take another shift with the same weight, unless that needs a new set-up. Says whether it did."""

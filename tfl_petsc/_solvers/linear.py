@@ -30,6 +30,8 @@ FINE_IMBALANCE = 1e-7
 GROSS_IMBALANCE = 1e-2
 # Rows that differ in size by this much are named as a likely cause of a failure.
 SUSPECT_SPREAD = 1e10
+# The eigenvalues would save a later solver a little of its set-up, but past this many their memory counts for more.
+MOST_SPECTRUM_KEPT = 2**18
 # Options whose names hold these may hand a solve's Vecs to a viewer, or to the user's code.
 SHOWING = ("ksp_view_", "ksp_monitor", "python_type")
 CONTRAST_REMEDY = "If a diffusivity is far larger in a part of the domain, lower its contrast."
@@ -80,6 +82,8 @@ class LinearSolver:
             self._ksp.setFromOptions()
             # First, so that its temporaries are gone before the KSP makes its Vecs.
             self._ksp.getPC().setUp()
+            if nodes.sizes[1] > MOST_SPECTRUM_KEPT:
+                self._assembly.spectra.clear()
             self._ksp.setUp()
         matrix.new_vec = nodes.new_vec
 
