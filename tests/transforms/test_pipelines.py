@@ -117,6 +117,11 @@ def test_diagonalisations(comm, path, sine, monkeypatch):
         plan = SeparableFilter(layout, axes, dtype)
         assert plan.modes == SeparableFilter(layout, axes, np.float32).modes
         assert_filters(layout, plan, plan.factor(eigenvalues.T[box_slices(plan.modes)]), values, expected.real, dtype)
+        angles = [2 * np.pi / axis.period * np.arange(sine, axis.period // 2 + 1) for axis in axes]
+        offsets = map(np.arange, layout.shape)
+        cosines = [np.cos(np.outer(angle, j)) * np.where(j, 2, 1) for angle, j in zip(angles, offsets, strict=True)]
+        sums = along_each_axis(cosines, values).T[box_slices(plan.modes)]
+        np.testing.assert_allclose(plan.cosine_sums(values[box_slices(layout.box)]), sums, rtol=0, atol=1e-11)
 
 
 @pytest.mark.ranks(1, 3)

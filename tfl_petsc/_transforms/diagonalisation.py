@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,7 +15,6 @@ from .filter import SeparableFilter
 from .folded import ChirpTransform
 from .layout import Layout
 from .lengths import LONGEST_DENSE, fast_length, slowness
-from .spectrum import cosine_sums
 from .weights import UNWEIGHTED, Weights
 
 Taper = Callable[[Array, int], Array]
@@ -49,7 +49,13 @@ class Diagonalisation:
 
     def eigenvalues(self, kernel: Array, taper: Taper | None = None) -> Array:
         """Those of the algebra's approximation to an even Toeplitz matrix."""
-        return cosine_sums(self.layout, kernel, self.periods, self.modes, taper)
+        if taper:
+            by_axis = [
+                taper(np.arange(own.start, own.stop), nodes)
+                for own, nodes in zip(self.layout.box, self.layout.shape, strict=True)
+            ]
+            kernel = kernel * reduce(np.multiply.outer, by_axis)
+        return self.filter.cosine_sums(kernel)
 
     def factor(self, eigenvalues: Array) -> Array:
         """What `apply` takes to multiply by the matrix with these eigenvalues. Its order is the transform's own."""

@@ -39,6 +39,8 @@ class Pipeline(Protocol):
 
     def symbol(self, kernel: KernelParts) -> Array: ...
 
+    def cosine_sums(self, kernel: Array) -> Array: ...
+
     def factor(self, eigenvalues: Array) -> Array: ...
 
     def apply(self, source: Array, target: Array, symbol: Array) -> None: ...
@@ -66,10 +68,14 @@ class SeparableFilter:
 
     def symbol(self, kernel: KernelParts) -> Array:
         """Collective. What `apply` takes to convolve with a kernel, each rank giving the offsets in its box."""
-        if self._to_lines:
-            boxes = self.layout.box, self._lines.box
-            kernel = {odd: redistributed(self.layout.comm, entries, *boxes) for odd, entries in kernel.items()}
-        return self._pipeline.symbol(kernel)
+        return self._pipeline.symbol({odd: self._on_lines(entries) for odd, entries in kernel.items()})
+
+    def cosine_sums(self, kernel: Array) -> Array:
+        """Collective. The symbol of an even kernel at `modes`, in double precision. No axis may be padded."""
+        return self._pipeline.cosine_sums(self._on_lines(kernel))
+
+    def _on_lines(self, values: Array) -> Array:
+        return redistributed(self.layout.comm, values, self.layout.box, self._lines.box) if self._to_lines else values
 
     def factor(self, eigenvalues: Array) -> Array:
         """What `apply` takes to multiply `modes` by these numbers. No axis may be padded."""

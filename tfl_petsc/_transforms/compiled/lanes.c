@@ -16,9 +16,9 @@ typedef struct { Real re, im; } Root;
 
 // A level cuts each block into `radix` blocks of `count` points, which lie `pitch` apart.
 typedef struct { long radix, count, pitch; const Root *twiddles, *roots; } Level;
-enum Kind { PADDED, PERIODIC, SINE };
+enum Kind { PADDED, PERIODIC, SINE, COSINE };
 typedef struct {
-  long kind, nodes, length, modes, depth;
+  long kind, nodes, length, modes, parts, depth;
   Level levels[MOST_LEVELS];
   const int *point_slots, *mode_slots;  // where each point, and each mode, lies in the line that is transformed
   const Real *sines;
@@ -237,6 +237,18 @@ static void periodic(Job *job, int pass) {
   }
 }
 
+// The symbols of two even kernels, which go on to negative offsets. Forward only.
+static void cosine(Job *job, int pass) {
+  const int *points = job->axis->point_slots, *slots = job->axis->mode_slots;
+  Vector **modes[2] = {job->modes[0][0], job->modes[1][0]};
+  Complex *line = job->line;
+  line[0] = get(job->nodes, 0);
+  for (long j = 1, n = job->axis->length; j <= n / 2; j++)
+    line[points[j]] = line[points[n - j]] = add(get(job->nodes, j), get(job->nodes, n - j));
+  transform(job, split, split, NULL);
+  for (long k = 0; pass == SPLIT && k < job->axis->modes; k++) put(modes, k, line[slots[k]]);
+}
+
 // Between the nodes and `stretched`, which has a point more in each window.
 static void resample(Job *job, Vector **nodes, Vector *stretched, int pass) {
   const Axis *axis = job->axis;
@@ -302,8 +314,9 @@ static void sine(Job *job, int pass) {
 }
 
 static void run(Job *job, int pass) {
+  static void (*const kinds[])(Job *, int) = {padded, periodic, sine, cosine};
   *job->spare = (Vector){0};
-  (job->axis->kind == PADDED ? padded : job->axis->kind == PERIODIC ? periodic : sine)(job, pass);
+  kinds[job->axis->kind](job, pass);
 }
 
 // ---- Finding lines in memory
@@ -335,7 +348,7 @@ long scratch_bytes(const Axis *axis) {
 }
 
 static Job start(const Axis *axis, char *scratch) {
-  Job job = {.axis = axis, .width = axis->kind == PADDED ? 1 : 2, .parts = axis->kind == SINE ? 1 : 2, .unused = scratch};
+  Job job = {.axis = axis, .width = axis->kind == PADDED ? 1 : 2, .parts = axis->parts, .unused = scratch};
   long n = axis->length;
   job.spare = take(&job, sizeof(Vector));
   job.line = take(&job, axis->levels[0].radix * axis->levels[0].pitch * sizeof(Complex));

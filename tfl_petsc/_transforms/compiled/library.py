@@ -12,7 +12,7 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 LARGEST_RADIX, MOST_LEVELS, LINE_INDICES = 181, 24, 4
-PADDED, PERIODIC, SINE = range(3)
+PADDED, PERIODIC, SINE, COSINE = range(4)
 FORWARD, BACKWARD = 1, 2
 
 
@@ -26,7 +26,7 @@ class CLevel(Structure):
 
 class CAxis(Structure):
     _fields_ = (
-        _fields(c_long, "kind nodes length modes depth")
+        _fields(c_long, "kind nodes length modes parts depth")
         + _fields(CLevel * MOST_LEVELS, "levels")
         + _fields(c_void_p, "point_slots mode_slots sines")
         + _fields(c_long, "windows window head")

@@ -7,14 +7,15 @@ After the sweep along x the lanes of a vector are a block of its modes, and rank
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..axis import Axis, KernelParts
-from ..layout import Box, Layout, even_cuts, even_share
+from ..layout import Box, Layout, box_shape, even_cuts, even_share, even_slices
 from ..threads import share_out
 from ..weights import UNWEIGHTED, Weights
 from .exchange import Exchange
@@ -24,6 +25,7 @@ from .sweeps import FilterSweep, LineSweep, Pieces, RowSweep, Transform, aligned
 NAMES = {"avx512": "compiled, AVX-512", "avx2": "compiled, AVX2", "baseline": "compiled, 16-byte vectors"}
 # Whole planes go to one rank unless the busiest would have this many times its share.
 WORST_BALANCE = 1.34
+COPIED_MODES = 2**11
 
 
 def block_of_modes(axes: Sequence[Axis], build: str) -> int:
@@ -132,11 +134,19 @@ class CompiledPipeline:
     """Collective. A `Pipeline`, whose symbols are indexed [block of kx, ky in 3D, part, last mode, lane]."""
 
     def __init__(
-        self, lines: Layout, axes: Sequence[Axis], dtype: np.dtype[Any], even: bool, threads: int, build: str
+        self,
+        lines: Layout,
+        axes: Sequence[Axis],
+        dtype: np.dtype[Any],
+        even: bool,
+        threads: int,
+        build: str,
+        cosine: bool = False,
     ) -> None:
         self.path = NAMES[build]
         self._lines, self._dtype, self._even = lines, dtype, even
-        transforms = [Transform(axis, dtype, build, threads) for axis in axes]
+        self._cosine_pipeline = partial(CompiledPipeline, lines, axes, np.dtype(float), True, threads, build, True)
+        transforms = [Transform(axis, dtype, build, threads, cosine) for axis in axes]
         self._gain = math.prod(transform.tables.gain for transform in transforms)
         # There and back doubles twice where one transform serves two lines, and `symbol` goes only there.
         self._forward_gain = math.prod(transform.tables.width for transform in transforms)
@@ -163,7 +173,7 @@ class CompiledPipeline:
             self.modes = (kx, even_share(transforms[1].modes, lines.parts[0], lines.place[0]), self.modes[2])
         else:
             slabs = [pieces[first : first + columns] for first in range(0, comm.size, columns)]
-            own_transforms = ([Transform(axis, dtype, build, 1) for axis in axes[:2]] for _ in range(threads))
+            own_transforms = ([Transform(axis, dtype, build, 1, cosine) for axis in axes[:2]] for _ in range(threads))
             self._rest = _Planes([_PlaneWorker(z, y, slabs, even) for z, y in own_transforms])
 
     def _plan_along_x(self, x: Transform, shares: dict[int, range]) -> list[Array]:
@@ -197,16 +207,20 @@ class CompiledPipeline:
                 self._exchange.discard()
         return symbol
 
+    def cosine_sums(self, kernel: Array) -> Array:
+        other, sums = self._cosine_pipeline(), np.empty(box_shape(self.modes))
+        symbol = aligned(other._rest.symbol_shape, sums.dtype)
+        other._enter(kernel, UNWEIGHTED)
+        other._rest.analyse((0, 0, 0), symbol)
+        del other
+        for in_lanes, in_order in _matching(symbol, sums):
+            in_order[...] = in_lanes
+        return sums
+
     def factor(self, eigenvalues: Array) -> Array:
         factor = aligned(self._rest.symbol_shape, self._dtype)
-        blocks, ky, _, last, lanes = factor.shape
-        values = eigenvalues.reshape(len(self.modes[0]) if len(self.modes) > 1 else 1, ky, last)
-        whole, rest = divmod(len(values), lanes)
-        by_lane = np.moveaxis(factor[:, :, 0], -1, 1)
-        in_blocks = values[: whole * lanes].reshape(whole, lanes, ky, last)
-        np.multiply(in_blocks, 1 / self._gain, out=by_lane[:whole])
-        if whole < blocks:
-            np.multiply(values[whole * lanes :], 1 / self._gain, out=by_lane[whole, :rest])
+        for in_lanes, in_order in _matching(factor, eigenvalues):
+            np.multiply(in_order, 1 / self._gain, out=in_lanes)
         return factor
 
     def apply(self, source: Array, target: Array, symbol: Array, weights: Weights = UNWEIGHTED) -> None:
@@ -225,3 +239,13 @@ class CompiledPipeline:
         else:
             self._along_x.forward(source, weights)
             self._exchange.forward()
+
+
+def _matching(symbol: Array, values: Array) -> Iterator[tuple[Array, Array]]:
+    """Views of the same modes in a symbol, and in an array with x first. Each stays in cache while it is copied."""
+    lanes = symbol.shape[-1]
+    values = values.reshape(len(values) if values.ndim > 1 else 1, symbol.shape[1], symbol.shape[3])
+    for block, first in enumerate(range(0, len(values), lanes)):
+        in_order = values[first : first + lanes]
+        for ky in even_slices(symbol.shape[1], max(1, COPIED_MODES // symbol.shape[3])):
+            yield symbol[block, ky, 0, :, : len(in_order)].transpose(2, 0, 1), in_order[:, ky]

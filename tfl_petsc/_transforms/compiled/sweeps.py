@@ -41,10 +41,10 @@ def repeated(array: Array, shape: Sequence[int]) -> Array:
 class Transform:
     """The transform along one axis, with scratch space for each thread. A vector has `lanes` numbers."""
 
-    def __init__(self, axis: Axis, dtype: np.dtype[Any], build: str, threads: int) -> None:
+    def __init__(self, axis: Axis, dtype: np.dtype[Any], build: str, threads: int, cosine: bool = False) -> None:
         self.dtype, self.lanes = dtype, VECTOR_BYTES[build] // dtype.itemsize
         self.library = library(build, dtype.itemsize)
-        self.tables = tables_for(axis, dtype)
+        self.tables = tables_for(axis, dtype, cosine)
         self.nodes, self.modes, self.parts = self.tables.nodes, self.tables.modes, self.tables.parts
         size = self.library.scratch_bytes(self.tables.address)
         self._scratch = [np.empty(size + CACHE_LINE, np.uint8) for _ in range(threads)]
@@ -186,4 +186,6 @@ class FilterSweep:
         wanted = symbol[:, :, number]
         unwanted = repeated(aligned(wanted.shape[-2:], wanted.dtype), wanted.shape)
         nodes = [piece[:, :, along_y, along_x] for piece in self._pieces]
-        LineSweep(transform, nodes, [[wanted if part == last else unwanted] for part in range(2)]).run(FORWARD)
+        LineSweep(transform, nodes, [[wanted if part == last else unwanted] for part in range(transform.parts)]).run(
+            FORWARD
+        )

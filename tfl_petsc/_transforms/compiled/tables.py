@@ -11,13 +11,15 @@ import numpy as np
 
 from ..._arrays import Array
 from ..axis import Axis, stretch_matrix
-from .library import LARGEST_RADIX, MOST_LEVELS, PADDED, PERIODIC, SINE, CAxis, CLevel
+from .library import COSINE, LARGEST_RADIX, MOST_LEVELS, PADDED, PERIODIC, SINE, CAxis, CLevel
 
 # The time that a pass takes for each point, with the radices that lanes.c unrolls.
 PASS_COSTS = {2: 5.0, 3: 5.3, 4: 5.5, 5: 6.8, 6: 7.0, 7: 9.0, 8: 7.0}
 
 
-def _kind_and_length(axis: Axis) -> tuple[int, int]:
+def _kind_and_length(axis: Axis, cosine: bool = False) -> tuple[int, int]:
+    if cosine:
+        return COSINE, axis.period
     if not axis.sine and axis.nodes == axis.period:
         return PERIODIC, axis.period
     return SINE if axis.sine else PADDED, axis.period // 2
@@ -62,21 +64,23 @@ class Tables:
 
     A level takes each remainder by z^n - c to the `radix` remainders by z^(n / radix) - (a root of c).
 
+    With `cosine`, the transform gives the cosine sums of a kernel at the angles of the axis's modes.
+
     Attributes:
         modes, parts: each mode has a cosine part, and on a Fourier axis a sine part.
         width: the lines that one transform serves.
         gain: what there and back multiplies by.
     """
 
-    def __init__(self, axis: Axis, dtype: np.dtype[Any]) -> None:
-        kind, length = _kind_and_length(axis)
+    def __init__(self, axis: Axis, dtype: np.dtype[Any], cosine: bool) -> None:
+        kind, length = _kind_and_length(axis, cosine)
         self.nodes = axis.nodes
-        self.modes = {PADDED: length, PERIODIC: length // 2 + 1, SINE: length - 1}[kind]
-        self.parts, self.width = 1 if kind == SINE else 2, 1 if kind == PADDED else 2
+        self.modes = length if kind == PADDED else axis.modes(dtype)
+        self.parts, self.width = 2 if kind in (PADDED, PERIODIC) else 1, 1 if kind == PADDED else 2
         self.gain = self.width * length
         self._kept: list[Array] = []
         radices = _radices(length)
-        self._struct = struct = CAxis(kind, axis.nodes, length, self.modes, len(radices))
+        self._struct = struct = CAxis(kind, axis.nodes, length, self.modes, self.parts, len(radices))
         # Each block's c, in steps of a quarter of a mode.
         turn, count = 4 * length, length
         angles = np.array([-length if kind == PADDED else 0])
@@ -90,9 +94,10 @@ class Tables:
             angles = (angles + turn // radix * powers).ravel()
         block, within = np.divmod(np.arange(length), struct.levels[0].count)
         slots = (block * struct.levels[0].pitch + within).astype(np.intc)
-        struct.point_slots, struct.mode_slots = self._keep(slots), self._keep(slots[np.argsort(angles)])
-        struct.windows, struct.window, struct.head = axis.stretching()
+        first_mode = int(cosine and axis.sine)
+        struct.point_slots, struct.mode_slots = self._keep(slots), self._keep(slots[np.argsort(angles)[first_mode:]])
         if kind == SINE:
+            struct.windows, struct.window, struct.head = axis.stretching()
             struct.sines = self._keep(np.sin(np.pi / length * np.arange(length // 2 + 1)).astype(dtype))
         if struct.windows:
             struct.stretch = self._keep(stretch_matrix(struct.window, dtype))

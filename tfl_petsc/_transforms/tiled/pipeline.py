@@ -18,7 +18,7 @@ from ..axis import Axis, KernelParts
 from ..layout import Box, Layout, even_share, even_slices
 from ..paths import fft_library
 from ..redistribution import Transposition
-from ..spectrum import cosine_sums, fourier_sum, transform_each_axis
+from .spectrum import cosine_sum, fourier_sum, transform_each_axis
 from ..threads import share_out
 from .sweeps import TILE_BYTES, Sweep
 
@@ -137,7 +137,7 @@ class TiledPipeline:
     def symbol(self, kernel: KernelParts) -> Array:
         if self._even:
             (entries,) = kernel.values()
-            symbol = cosine_sums(self._lines, entries, [axis.period for axis in self._axes], self.modes)
+            symbol = self.cosine_sums(entries)
         else:
             first, *others = (self._spectrum(entries, odd) for odd, entries in kernel.items())
             symbol = sum(others, first)
@@ -147,6 +147,10 @@ class TiledPipeline:
     def _spectrum(self, entries: Array, odd: Sequence[bool]) -> Array:
         sums = [partial(fourier_sum, period=axis.period, odd=flag) for axis, flag in zip(self._axes, odd, strict=True)]
         return transform_each_axis(self._lines, entries, sums, self.modes)
+
+    def cosine_sums(self, kernel: Array) -> Array:
+        sums = [partial(cosine_sum, period=axis.period, first=int(axis.sine)) for axis in self._axes]
+        return transform_each_axis(self._lines, kernel, sums, self.modes)
 
     def factor(self, eigenvalues: Array) -> Array:
         return np.multiply(eigenvalues, 1 / self._gain, out=np.empty(eigenvalues.shape, self._dtype))

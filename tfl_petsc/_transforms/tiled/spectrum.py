@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
-from .layout import Box, Layout, even_slices
-from .redistribution import redistributed
+from ..._arrays import Array
+from ..layout import Box, Layout, even_slices
+from ..redistribution import redistributed
 
 LineTransform = Callable[[Array], Array]
 CHUNK_POINTS = 2**15
@@ -41,10 +40,9 @@ def _along(block: Array, axis: int, transform: LineTransform) -> Array:
     return np.moveaxis(unflattened.transpose(0, *(np.argsort(order) + 1)), 0, axis)
 
 
-def _cosine_sum(rows: Array, period: int, taper: Array | None) -> Array:
-    weights = np.full(rows.shape[-1], 2.0) if taper is None else 2 * taper
-    weights[0] /= 2
-    return np.fft.rfft(rows * weights, period).real
+def cosine_sum(rows: Array, period: int, first: int) -> Array:
+    """The DFT of rows that go on evenly to negative offsets, from mode `first` to the middle one."""
+    return 2 * np.fft.rfft(rows, period).real[:, first:] - rows[:, :1]
 
 
 def fourier_sum(rows: Array, period: int, odd: bool) -> Array:
@@ -54,18 +52,3 @@ def fourier_sum(rows: Array, period: int, odd: bool) -> Array:
     wrapped[:, :nodes] = rows
     wrapped[:, : period - nodes : -1] += -rows[:, 1:] if odd else rows[:, 1:]
     return np.fft.fft(wrapped)
-
-
-def cosine_sums(
-    layout: Layout,
-    kernel: Array,
-    periods: Sequence[int],
-    modes: Box,
-    taper: Callable[[Array, int], Array] | None = None,
-) -> Array:
-    """The symbol of an even kernel, given for non-negative offsets, at angles 2 pi mode / period."""
-    transforms = [
-        partial(_cosine_sum, period=period, taper=taper(np.arange(nodes), nodes) if taper else None)
-        for nodes, period in zip(layout.shape, periods, strict=True)
-    ]
-    return transform_each_axis(layout, kernel, transforms, modes)
