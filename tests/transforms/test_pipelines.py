@@ -104,8 +104,7 @@ def test_diagonalisations(comm, path, sine, monkeypatch):
     for rng, layout in draws(comm, 12, monkeypatch):
         dtype, values = (np.float64, np.float32)[rng.random() < 0.5], rng.standard_normal(layout.shape)
         if sine:
-            most = 0 if path in ("fftw", "scipy") else 4  # Short lines are dense there, and never stretched.
-            axes = [Axis(n, 2 * (n + 1 + int(rng.integers(min(most, n // 4) + 1))), True) for n in layout.shape]
+            axes = [Axis(n, 2 * (n + 1 + int(rng.integers(min(4, n // 4) + 1))), True) for n in layout.shape]
             bases = list(map(sine_basis, axes))
             every_mode = eigenvalues = SMALL * rng.standard_normal([len(basis) for basis in bases])
         else:

@@ -14,7 +14,7 @@ from .._arrays import Array
 # A kernel as a sum of parts, each even or odd along each axis, and given for non-negative offsets.
 # The key says along which axes the part is odd. The product's entry (i, j) is the kernel at i - j.
 KernelParts = Mapping[tuple[bool, ...], Array]
-WINDOW = 32
+WINDOW = 16
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import reduce
 
@@ -14,7 +13,7 @@ from .axis import Axis
 from .filter import SeparableFilter
 from .folded import ChirpTransform
 from .layout import Layout
-from .lengths import LONGEST_DENSE, fast_length, slowness
+from .lengths import sine_axis
 from .weights import UNWEIGHTED, Weights
 
 Taper = Callable[[Array, int], Array]
@@ -37,8 +36,8 @@ class Diagonalisation:
 
     def __init__(self, layout: Layout, sine: bool, dtype: DTypeLike) -> None:
         self.layout, self.dtype = layout, np.dtype(dtype)
-        self.periods = [_sine_period(nodes) if sine else nodes for nodes in layout.shape]
-        axes = [Axis(nodes, period, sine) for nodes, period in zip(layout.shape, self.periods, strict=True)]
+        axes = [sine_axis(nodes) if sine else Axis(nodes, nodes) for nodes in layout.shape]
+        self.periods = [axis.period for axis in axes]
         self.filter = SeparableFilter(layout, axes, dtype)
         self.modes = tuple(range(axis.start + sine, axis.stop + sine) for axis in self.filter.modes)
         self.path = self.filter.path
@@ -97,11 +96,6 @@ class ChirpDiagonalisation(Diagonalisation):
         """The DST-I or the Hartley transform: each is real, and its own inverse up to the gain."""
         sums = self.sums(values)
         return sums.imag if self.sine else sums.real - sums.imag
-
-
-def _sine_period(nodes: int) -> int:
-    exact = nodes <= LONGEST_DENSE or math.isfinite(slowness(nodes + 1))
-    return 2 * (nodes + 1 if exact else fast_length(nodes + 1))
 
 
 def diagonalisation(layout: Layout, sine: bool, dtype: DTypeLike = np.float64) -> Diagonalisation:

@@ -21,7 +21,7 @@ from .threads import thread_count
 from .weights import UNWEIGHTED, Weights
 
 # A single line fills one lane, so past this many nodes a library's FFT is faster.
-LONGEST_SINGLE_LINE = 512
+LONGEST_SINGLE_LINE = 1024
 # So it is where an array of more than SMALL_SHARE nodes a rank leaves this share of the lanes empty.
 MOST_IDLE_LANES = 0.75
 SMALL_SHARE = 2**14

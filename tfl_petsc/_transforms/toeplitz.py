@@ -13,11 +13,12 @@ from .filter import SeparableFilter
 from .folded import FoldedConvolution
 from .layout import Box, Layout
 from .lengths import fast_length
+from .paths import agreed_builds
 from .weights import Weights
 
 Entries = Callable[[Box], Array]
-# A longer line leaves the cache, and is faster folded.
-LONGEST_LINE = 2**16
+# A longer line is faster folded: compiled, since it then fills the lanes; otherwise, since it leaves the cache.
+LONGEST_LINE = {True: 2**13, False: 2**16}
 
 
 def embedding_periods(shape: Sequence[int], reach: Sequence[float]) -> tuple[int, ...]:
@@ -32,7 +33,9 @@ class ToeplitzPlan:
     def __init__(self, layout: Layout, periods: Sequence[int]) -> None:
         self.layout, self.periods = layout, tuple(periods)
         self.engine: SeparableFilter | FoldedConvolution
-        if len(periods) == 1 and (layout.comm.size > 1 or layout.shape[0] > LONGEST_LINE):
+        if len(periods) == 1 and (
+            layout.comm.size > 1 or layout.shape[0] > LONGEST_LINE[bool(agreed_builds(layout.comm)[0])]
+        ):
             self.engine = FoldedConvolution(layout)
         else:
             self.engine = SeparableFilter(layout, list(map(Axis, layout.shape, periods)), np.float64)

@@ -6,6 +6,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16") for
+#define THRICE _Pragma("GCC unroll 3") for
 enum { CACHE_LINE = 64, LARGEST_RADIX = 181, MOST_LEVELS = 24, LINE_INDICES = 4, LARGEST_GROUP = 4 };
 
 typedef REAL Real;
@@ -23,7 +24,7 @@ typedef struct {
   const int *point_slots, *mode_slots;  // where each point, and each mode, lies in the line that is transformed
   const Real *sines;
   long windows, window, head;  // a sine axis with too few nodes gains one in each window
-  const Real *stretch;
+  const Real *stretch;         // [window][window + 1], and three more zeros each way
 } Axis;
 
 // Lines are numbered in C order over `shape`. Each runs through all the pieces. Steps are in bytes.
@@ -64,11 +65,11 @@ INLINE Complex swapped(Complex a) { return (Complex){a.im, a.re}; }
 // The DFT of r points in place, with `t` as room. roots[m * step] is exp(-2 pi i m / r).
 INLINE void odd_dft(Complex *x, Complex *t, int r, const Root *roots, int step) {
   t[0] = x[0];
-  for (int m = 1; m <= r / 2; m++) {
+  THRICE (int m = 1; m <= r / 2; m++) {
     t[m] = add(x[m], x[r - m]), t[r - m] = subtract(x[m], x[r - m]);
     x[0] = add(x[0], t[m]);
   }
-  for (int k = 1; k <= r / 2; k++) {
+  THRICE (int k = 1; k <= r / 2; k++) {
     Complex even = add(t[0], scaled(t[1], roots[k * step].re)), odd = scaled(t[r - 1], roots[k * step].im);
     for (int m = 2, power = k; m <= r / 2; m++) {
       power += power + k < r ? k : k - r;
@@ -259,11 +260,12 @@ static void resample(Job *job, Vector **nodes, Vector *stretched, int pass) {
   }
   for (long window = 0; window < axis->windows; window++) {
     Vector **few = nodes + axis->head + window * size, *many = stretched + axis->head + window * (size + 1);
-    for (long i = 0; i < size + (pass == SPLIT); i++) {
-      Vector sum = {0};
-      if (pass == SPLIT) for (long j = 0; j < size; j++) sum += axis->stretch[j * (size + 1) + i] * *few[j];
-      else for (long j = 0; j <= size; j++) sum += axis->stretch[i * (size + 1) + j] * many[j];
-      *(pass == SPLIT ? many + i : few[i]) = sum;
+    // Four sums at a time, or each would wait for its last term.
+    for (long i = 0, count = size + (pass == SPLIT); i < count; i += 4) {
+      Vector sums[4] = {{0}};
+      if (pass == SPLIT) for (long j = 0; j < size; j++) UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[j * (size + 4) + i + k] * *few[j];
+      else for (long j = 0; j <= size; j++) UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[(i + k) * (size + 4) + j] * many[j];
+      UNROLLED (int k = 0; k < 4; k++) if (i + k < count) *(pass == SPLIT ? many + i + k : few[i + k]) = sums[k];
     }
   }
 }

@@ -11,7 +11,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
-LARGEST_RADIX, MOST_LEVELS, LINE_INDICES = 181, 24, 4
+MOST_LEVELS, LINE_INDICES = 24, 4
 PADDED, PERIODIC, SINE, COSINE = range(4)
 FORWARD, BACKWARD = 1, 2
 

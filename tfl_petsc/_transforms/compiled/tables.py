@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import ctypes
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..axis import Axis, stretch_matrix
-from .library import COSINE, LARGEST_RADIX, MOST_LEVELS, PADDED, PERIODIC, SINE, CAxis, CLevel
+from ..lengths import cheapest_radices
+from .library import COSINE, PADDED, PERIODIC, SINE, CAxis, CLevel
 
-# The time that a pass takes for each point, with the radices that lanes.c unrolls.
-PASS_COSTS = {2: 5.0, 3: 5.3, 4: 5.5, 5: 6.8, 6: 7.0, 7: 9.0, 8: 7.0}
+# Slots are C ints, and no length below this has more than MOST_LEVELS factors.
+LONGEST_PERIOD = 2**26
 
 
 def _kind_and_length(axis: Axis, cosine: bool = False) -> tuple[int, int]:
@@ -25,27 +26,13 @@ def _kind_and_length(axis: Axis, cosine: bool = False) -> tuple[int, int]:
     return SINE if axis.sine else PADDED, axis.period // 2
 
 
-@cache
-def _cheapest_radices(length: int) -> tuple[float, tuple[int, ...]]:
-    if length == 1:
-        return 0.0, ()
-    choices: list[tuple[float, tuple[int, ...]]] = [(math.inf, (length,))]
-    for radix in (*PASS_COSTS, *range(9, LARGEST_RADIX + 1, 2)):
-        if length % radix == 0:
-            cost, rest = _cheapest_radices(length // radix)
-            own = PASS_COSTS.get(radix, 8.0 + radix)
-            choices.append((cost + own, tuple(sorted((radix, *rest)))))
-    return min(choices)
-
-
 def is_supported(axis: Axis) -> bool:
-    cost, radices = _cheapest_radices(_kind_and_length(axis)[1])
-    return cost < math.inf and len(radices) <= MOST_LEVELS
+    return axis.period <= LONGEST_PERIOD and cheapest_radices(axis.period)[0] < math.inf
 
 
 def _radices(length: int) -> tuple[int, ...]:
     """At least two, since the first pass and the last differ."""
-    radices = _cheapest_radices(length)[1]
+    radices = cheapest_radices(length)[1]
     if len(radices) > 1:
         return radices
     return (2, length // 2) if length % 2 == 0 else (1, length)
@@ -100,7 +87,7 @@ class Tables:
             struct.windows, struct.window, struct.head = axis.stretching()
             struct.sines = self._keep(np.sin(np.pi / length * np.arange(length // 2 + 1)).astype(dtype))
         if struct.windows:
-            struct.stretch = self._keep(stretch_matrix(struct.window, dtype))
+            struct.stretch = self._keep(np.pad(stretch_matrix(struct.window, dtype), (0, 3)))
         self.address = ctypes.addressof(struct)
 
     def _keep(self, table: Array) -> int:

@@ -11,16 +11,17 @@ import numpy as np
 
 from ..._arrays import Array
 from ..axis import Axis, stretch_matrix
-from ..lengths import LONGEST_DENSE, slowness
 from .fft import BatchFFT, line_buffer
 
 Tile = Array
+# Up to this many nodes, a matrix product is faster than a sine transform by an FFT of awkward length.
+LONGEST_DENSE = 180
 
 
 def lines_for(axis: Axis, tile: tuple[int, int], dtype: np.dtype[Any]) -> FourierLines | SineLines:
     if not axis.sine:
         return FourierLines(axis, tile, dtype)
-    dense = axis.nodes <= LONGEST_DENSE and slowness(axis.nodes + 1) > 1.3
+    dense = axis.nodes == axis.modes(dtype) <= LONGEST_DENSE and axis.period.bit_count() > 1
     return (DenseSineLines if dense else SineLines)(axis, tile, dtype)
 
 
@@ -113,7 +114,7 @@ class SineLines:
 
 
 class DenseSineLines(SineLines):
-    """The same transform of short lines, which are never stretched, as a matrix product."""
+    """The same transform of short lines that are not stretched, as a matrix product."""
 
     def __init__(self, axis: Axis, tile: tuple[int, int], dtype: np.dtype[Any]) -> None:
         index = np.arange(1, axis.nodes + 1)

@@ -18,8 +18,8 @@ from ..axis import Axis, KernelParts
 from ..layout import Box, Layout, even_share, even_slices
 from ..paths import fft_library
 from ..redistribution import Transposition
-from .spectrum import cosine_sum, fourier_sum, transform_each_axis
 from ..threads import share_out
+from .spectrum import cosine_sum, fourier_sum, transform_each_axis
 from .sweeps import TILE_BYTES, Sweep
 
 Rows = Array | None
