@@ -15,7 +15,7 @@ NEWTON_TOLERANCE = 1e-5
 NEWTON_CG_TOLERANCE = 1e-3
 
 
-def _circulant_symbol(entries: NDArray, periods: list[int]) -> NDArray:
+def circulant_symbol(entries: NDArray, periods: list[int]) -> NDArray:
     offsets = [np.minimum(np.arange(period), period - np.arange(period)) for period in periods]
     column = np.pad(entries, (0, 2))[np.ix_(*offsets)]
     return scipy.fft.rfftn(column).real.copy()
@@ -24,12 +24,12 @@ def _circulant_symbol(entries: NDArray, periods: list[int]) -> NDArray:
 def toeplitz_product(entries: NDArray) -> Map:
     """The circulant has twice as many cells, which is a power of two when the grid's number is."""
     padded = [2 * (nodes + 1) for nodes in entries.shape]
-    symbol, kept = _circulant_symbol(entries, padded), tuple(map(slice, entries.shape))
+    symbol, kept = circulant_symbol(entries, padded), tuple(map(slice, entries.shape))
     return lambda u: scipy.fft.irfftn(scipy.fft.rfftn(u, padded) * symbol, padded)[kept]
 
 
 def strang_inverse(entries: NDArray) -> Map:
-    inverse = 1 / _circulant_symbol(entries, list(entries.shape))
+    inverse = 1 / circulant_symbol(entries, list(entries.shape))
     return lambda r: scipy.fft.irfftn(scipy.fft.rfftn(r) * inverse, entries.shape)
 
 

@@ -3,8 +3,8 @@
 from functools import partial
 
 from measure import duration, interleaved, mesh_name, require_same, row, table, timed
-from one_core import prepared_product, warmed_up
 from problems import laplacian
+from products import prepared_product, warmed_up
 
 
 def bridge(meshes: list[tuple[int, int]]) -> None:

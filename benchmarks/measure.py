@@ -19,6 +19,12 @@ def _status_bytes(name: str) -> int:
     return 1024 * int(re.findall(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def counted_twice() -> int:
+    """The resident shared memory that is other ranks' share."""
+    (own,) = re.findall(r"Pss_Shmem:\s+(\d+)", Path("/proc/self/smaps_rollup").read_text())
+    return _status_bytes("RssShmem") - 1024 * int(own)
+
+
 def with_peak(work: Callable[[], Any]) -> tuple[Any, int]:
     """The result, and how far the resident memory rose above its level before. Linux only."""
     gc.collect()
@@ -36,11 +42,14 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - started
 
 
-def interleaved(*contenders: Callable[[], Any], rounds: int | None = None) -> list[float]:
-    """The median time of each, taking turns so that a drift in the machine's speed reaches all alike."""
+def interleaved(*contenders: Callable[[], Any], rounds: int | None = None, warm: bool = False) -> list[float]:
+    """The median time of each, taking turns so that a drift in the machine's speed reaches all alike.
+
+    If `warm`, each runs twice in its turn and the second run counts, so that the others have not emptied its cache.
+    """
     times: list[list[float]] = []
     while len(times) < (rounds or 3) or (not rounds and sum(map(sum, times)) < LEAST_SECONDS):
-        times.append([timed(work)[1] for work in contenders])
+        times.append([[timed(work)[1] for _ in range(1 + warm)][-1] for work in contenders])
     return [statistics.median(own) for own in zip(*times, strict=True)]
 
 

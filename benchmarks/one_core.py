@@ -1,8 +1,7 @@
-"""The library beside the baseline, on one core."""
+"""Set-up, solves and time stepping beside the baseline, on one core."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import baseline
 import numpy as np
@@ -11,70 +10,10 @@ from numpy.typing import NDArray
 from problems import EPSILON, allen_cahn_problem, final_state, gray_scott_problem, laplacian, square_laplacian
 
 import tfl_petsc as tfl
-from tfl_petsc._transforms.tiled.fft import BatchFFT
 
 
 def entries_of(L: tfl.TemperedLaplacian) -> NDArray:
     return L.entries(*map(range, L.grid.shape))
-
-
-def warmed_up(work: Callable[[], Any]) -> Callable[[], Any]:
-    interleaved(work)
-    return work
-
-
-def prepared_product(L: tfl.TemperedLaplacian) -> tuple[Callable[[], None], tfl.Field, tfl.Field]:
-    x, y = L.grid.field(np.random.default_rng(0).standard_normal(L.grid.shape)), L.grid.field(0.0)
-    product = partial(L.mat().mult, x.vec, y.vec)
-    product()
-    return product, x, y
-
-
-def time_in_transforms(product: Callable[[], None]) -> float:
-    """The bare transforms of one product: each plan that it runs, as often, on data that is in cache."""
-    counts: dict[BatchFFT, int] = {}
-    original = BatchFFT.tune_when_worthwhile
-    BatchFFT.tune_when_worthwhile = lambda fft, batches: counts.update({fft: counts.get(fft, 0) + batches})
-    product()
-    BatchFFT.tune_when_worthwhile = original
-
-    def transforms() -> None:
-        for fft, count in counts.items():
-            fft.source[...] = 0
-            for _ in range(count):
-                fft.execute()
-
-    return interleaved(transforms, rounds=5)[0]
-
-
-def products(meshes: list[tuple[int, int]]) -> None:
-    table("`Mat.mult`", "Baseline", "Library", "Ratio", "Bare transforms", "Peak MB, baseline", "Peak MB, library")
-    for dim, cells in meshes:
-        L = laplacian(dim, cells)
-        (ours, x, y), our_peak = with_peak(partial(prepared_product, L))
-        values, entries = x.gather(), entries_of(L)
-
-        def prepared_baseline(entries: NDArray = entries, values: NDArray = values) -> tuple[Any, NDArray]:
-            product = partial(baseline.toeplitz_product(entries), values)
-            return product, product()
-
-        (theirs, expected), their_peak = with_peak(prepared_baseline)
-        slow, fast = interleaved(theirs, warmed_up(ours))
-        require_same(y.gather(), expected, 1e-12)
-        figures = duration(slow), duration(fast), f"{slow / fast:.1f}", duration(time_in_transforms(ours))
-        row(mesh_name(dim, cells), *figures, their_peak // 10**6, our_peak // 10**6)
-
-
-def awkward_sizes(pairs: list[tuple[int, int, int]]) -> None:
-    table("Prime cells", "Good size", "Product, time ratio", "`SinePC`, time ratio")
-    for dim, prime, good in pairs:
-        work = []
-        for cells in (prime, good):
-            L = laplacian(dim, cells)
-            product, x, y = prepared_product(L)
-            work += [warmed_up(product), warmed_up(partial(tfl.LinearSolver(L).ksp.getPC().apply, x.vec, y.vec))]
-        times = interleaved(*work)
-        row(mesh_name(dim, prime), mesh_name(dim, good), f"{times[0] / times[2]:.2f}", f"{times[1] / times[3]:.2f}")
 
 
 def set_up(meshes: list[tuple[int, int]]) -> None:

@@ -3,7 +3,7 @@
 import json
 import sys
 
-from measure import interleaved, timed, with_peak
+from measure import counted_twice, interleaved, timed, with_peak
 from problems import laplacian
 
 import tfl_petsc as tfl
@@ -21,7 +21,7 @@ comm = tfl.solve(laplacian(dim, 8), 1.0).grid.comm
 ((solver, u), total), peak = with_peak(lambda: timed(set_up_and_solve))
 report = {
     "total": total,
-    "peaks": comm.allgather(peak),
+    "peaks": comm.allgather(peak - counted_twice()),
     "iterations": solver.ksp.getIterationNumber(),
     "norm": u.norm(),
 }

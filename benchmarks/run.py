@@ -10,6 +10,7 @@ import processes
 
 # isort: split
 import one_core
+import products
 from bridge import bridge
 
 MAIN = [(2, 1024), (3, 128)]
@@ -17,21 +18,27 @@ SMALL = [(2, 32), (3, 8)]
 # Each section's function, its arguments, and those for --smoke.
 SECTIONS = {
     "product": (
-        one_core.products,
-        [[(2, 256), (2, 1000), (2, 1024), (2, 2048), (3, 128), (3, 256), (1, 2**20)]],
+        products.products,
+        [
+            [
+                *((2, n) for n in (256, 300, 512, 700, 1000, 1024, 1500, 2048)),
+                *((3, n) for n in (96, 128, 150, 256)),
+                (1, 2**20),
+            ]
+        ],
         [SMALL],
     ),
     "awkward": (
-        one_core.awkward_sizes,
+        products.awkward_sizes,
         [[(2, 1021, 1024), (2, 1031, 1024), (3, 127, 128), (3, 131, 128)]],
         [[(2, 31, 32)]],
     ),
     "set-up": (one_core.set_up, [MAIN], [SMALL]),
     "poisson": (one_core.poisson, [MAIN], [SMALL]),
     "stepping": (one_core.time_stepping, [512], [64]),
-    "two-cores": (processes.two_cores, [[(2, 2048), (3, 192)], 3], [SMALL[:1], 1]),
+    "two-cores": (processes.two_cores, [[(2, 2048), (3, 192)], 5], [SMALL[:1], 1]),
     "scale": (processes.scale, [[(2, 1024), (2, 8192), (3, 128), (3, 384)]], [SMALL[:1]]),
-    "traffic": (processes.traffic, [[(2, 256, 4), (2, 256, 8), (3, 64, 4), (3, 64, 8), (3, 24, 8)]], [[(3, 8, 4)]]),
+    "traffic": (processes.traffic, [[(2, 256, 4), (2, 256, 8), (3, 64, 4), (3, 64, 8), (3, 32, 8)]], [[(3, 16, 4)]]),
     "redistribution": (processes.redistribution, [2048], [32]),
     "firedrake": (bridge, [MAIN], [SMALL[:1]]),
 }

@@ -1,13 +1,19 @@
 """Runs products for Open MPI to count, and prints a formula's count of one: traffic.py DIM CELLS PRODUCTS."""
 
 import json
+import math
+import os
 import sys
 
 import numpy as np
 
 import tfl_petsc as tfl
+from tfl_petsc._transforms.compiled.library import VECTOR_BYTES, usable_builds
 
-COMPLEX_BYTES = 16
+# As between machines.
+os.environ["TFL_PETSC_SHARED_MEMORY"] = "0"
+VECTOR = VECTOR_BYTES[usable_builds()[0]]
+LANES = VECTOR // 8
 
 
 def share(length: int, parts: int, part: int) -> int:
@@ -16,18 +22,26 @@ def share(length: int, parts: int, part: int) -> int:
 
 def expected_traffic(grid: tfl.Grid) -> tuple[int, int]:
     """The (bytes, messages) that this rank sends, when the cells are a good FFT length."""
-    ranks, rank = grid.comm.size, grid.comm.rank
-    (_, ny, nz), (_, own_y, own_z) = (*grid.shape, 1)[:3], [*(part.stop - part.start for part in grid.owned), 1][:3]
-    _, py, pz = (*grid.dm.getProcSizes(), 1)[:3]
-    modes_x, modes_y = grid.shape[0] + 2, 2 * (ny + 1)
-    if pz == 1 or 4 * ranks <= modes_x:
-        own_x = share(modes_x, ranks, rank)
-        sent = (modes_x - own_x) * own_y * own_z + own_x * (ny * nz - own_y * own_z)
-        return COMPLEX_BYTES * sent, 2 * (ranks - 1)
-    own_x, own_ky = share(modes_x, py, rank % py), share(modes_y, pz, rank // py)
-    first = own_z * ((modes_x - own_x) * own_y + own_x * (ny - own_y))
-    second = own_x * ((modes_y - own_ky) * own_z + own_ky * (nz - own_z))
-    return COMPLEX_BYTES * (first + second), 2 * (py - 1) + 2 * (pz - 1)
+    comm, (_, py, pz) = grid.comm, (*grid.dm.getProcSizes(), 1)[:3]
+    _, own_y, own_z = [*(part.stop - part.start for part in grid.owned), 1][:3]
+    modes = grid.shape[0] + 1
+    blocks = math.ceil(modes / LANES)
+    rows = comm.allgather(math.ceil(own_y * own_z / (2 * LANES)) * 2 * LANES + 64 // VECTOR)
+    layers = [count | 1 for count in comm.allgather(own_z)[::py]]
+
+    def there_and_back(total: int, lines: list[int], place: int) -> list[int]:
+        """The vectors in each message, where `total` modes of two parts are shared out."""
+        others = [other for other in range(len(lines)) if other != place]
+        pairs = [(other, place) for other in others] + [(place, other) for other in others]
+        return [2 * share(total, len(lines), modes_of) * lines[lines_of] for modes_of, lines_of in pairs]
+
+    if pz == 1 or math.ceil(blocks / comm.size) * comm.size <= 1.34 * blocks:
+        messages = there_and_back(blocks, rows, comm.rank)
+    else:
+        layer, column = divmod(comm.rank, py)
+        messages = there_and_back(blocks, rows[layer * py :][:py], column)
+        messages += [2 * share(blocks, py, column) * size for size in there_and_back(modes, layers, layer)]
+    return VECTOR * sum(messages), int(np.count_nonzero(messages))
 
 
 dim, cells, products = map(int, sys.argv[1:4])

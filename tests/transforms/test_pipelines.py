@@ -158,3 +158,32 @@ def test_every_radix_and_many_levels(comm, path, length):
 def test_stretching_interpolates_cosines():
     fine, coarse = ((np.arange(n) + 0.5) / n for n in (9, 8))
     assert_close(stretch_matrix(8, np.dtype(float)) @ np.cos(3 * np.pi * fine), np.cos(3 * np.pi * coarse))
+
+
+@pytest.mark.ranks(3)
+def test_ranks_that_differ_agree_on_a_path(comm, monkeypatch):
+    layout, values = Layout.balanced(comm, (20, 40)), np.random.default_rng(0).standard_normal((20, 40))
+    impulse = np.zeros_like(values)
+    impulse[0, 0] = 1
+    for last_rank, expected in ("baseline", "compiled, 16-byte vectors"), ("scipy", ("SciPy", "FFTW")):
+        monkeypatch.setenv("TFL_PETSC_FFT", last_rank if comm.rank == 2 else "")
+        monkeypatch.setenv("TFL_PETSC_SHARED_MEMORY", "0" if comm.rank == 1 else "")
+        plan = SeparableFilter(layout, [Axis(20, 40), Axis(40, 80)], np.float64)
+        assert plan.path.startswith(expected)
+        symbol = plan.symbol({(False, False): impulse[box_slices(layout.box)]})
+        assert_filters(layout, plan, symbol, values, values, np.float64)
+    monkeypatch.setenv("TFL_PETSC_FFT", "fastest" if comm.rank == 2 else "")
+    with pytest.raises(ValueError, match="TFL_PETSC_FFT must be one of"):
+        SeparableFilter(layout, [Axis(20, 40), Axis(40, 80)], np.float64)
+
+
+@pytest.mark.parametrize("shape", [(150, 140), (33, 40, 50)])
+def test_threads_change_no_bit(comm, path, shape, monkeypatch):
+    layout, (kernel, values) = Layout.balanced(comm, shape), np.random.default_rng(0).standard_normal((2, *shape))
+    results = []
+    for threads in "12":
+        monkeypatch.setenv("TFL_PETSC_THREADS", threads)
+        plan = SeparableFilter(layout, [Axis(n, 2 * n) for n in shape], np.float64)
+        results.append(np.empty(shape))
+        plan.apply(values, results[-1], plan.symbol({(False,) * len(shape): kernel}))
+    np.testing.assert_array_equal(*results)

@@ -1,5 +1,8 @@
 import math
+import re
+import shutil
 import tracemalloc
+from pathlib import Path
 
 import launch
 import numpy as np
@@ -131,11 +134,18 @@ def test_tuned_plans_are_right_and_are_kept(folder, monkeypatch):
         assert b"fftw" in store.read_bytes()
 
 
-def test_without_pyfftw(folder):
+@pytest.mark.parametrize(
+    ("damage", "expected"),
+    [(None, "compiled, .*scipy where"), ("*.so", "SciPy.*C compiler"), ("lanes.c", "SciPy.*has changed")],
+)
+def test_without_pyfftw_or_a_good_build(damage, expected, folder):
+    package = shutil.copytree(Path(tfl.__file__).parent, folder / "tfl_petsc")
+    for path in (package / "_transforms" / "compiled").glob(damage or "nothing"):
+        path.unlink() if damage == "*.so" else path.write_text(path.read_text() + "\n")
     program = (
         "import sys; sys.modules['pyfftw'] = None; import runpy; runpy.run_module('tfl_petsc', run_name='__main__')"
     )
-    assert "scipy" in launch.run("-c", program, cwd=folder).stdout.split("FFT")[1].lower()
+    assert re.search(f"FFT back end: {expected}", launch.run("-c", program, cwd=folder).stdout)
 
 
 @pytest.mark.ranks(1, 3)

@@ -3,6 +3,12 @@
 // repeats the structures. docs/transforms.md has the mathematics.
 #include <stddef.h>
 #include <string.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16") for
@@ -100,7 +106,8 @@ INLINE void even_dft(Complex *x, Complex *t, int r, const Root *roots, int step,
 }
 
 // With r known, all of these unroll into straight code on registers.
-#define DFT(r, body) INLINE void dft_##r(Complex *x, Complex *t, int points, const Root *roots, int step) { (void)points; body; }
+#define DFT(r, body) \
+  INLINE void dft_##r(Complex *x, Complex *t, int points, const Root *roots, int step) { (void)points; body; }
 #define ODD(r) DFT(r, odd_dft(x, t, r, roots, step))
 #define EVEN(r, half) DFT(r, even_dft(x, t, r, roots, step, dft_##half))
 ODD(1) ODD(3) ODD(5) ODD(7) EVEN(2, 1) EVEN(4, 2) EVEN(6, 3) EVEN(8, 4)
@@ -155,10 +162,12 @@ static __attribute__((noinline)) void any_odd_radix(Job *job, const Run *run, in
 }
 
 #define RADIX(r, pass) case r: { Complex v[r], t[r]; butterflies(job, *run, pass, r, dft_##r, v, t); return; }
-#define PASS(name, pass)                                                                        \
-  static __attribute__((noinline)) void name(Job *job, const Run *run) {                        \
-    switch (run->level->radix) { RADIX(2, pass) RADIX(3, pass) RADIX(4, pass) RADIX(5, pass) RADIX(6, pass) RADIX(7, pass) RADIX(8, pass) } \
-    any_odd_radix(job, run, pass);                                                              \
+#define PASS(name, pass)                                                                                    \
+  static __attribute__((noinline)) void name(Job *job, const Run *run) {                                    \
+    switch (run->level->radix) {                                                                            \
+      RADIX(2, pass) RADIX(3, pass) RADIX(4, pass) RADIX(5, pass) RADIX(6, pass) RADIX(7, pass) RADIX(8, pass) \
+    }                                                                                                       \
+    any_odd_radix(job, run, pass);                                                                          \
   }
 PASS(split, SPLIT) PASS(split_nodes, SPLIT | NODES) PASS(split_to_modes, SPLIT | MODES) PASS(filter_leaves, FILTER)
 PASS(merge, MERGE) PASS(merge_to_nodes, MERGE | NODES) PASS(merge_modes, MERGE | MODES)
@@ -170,8 +179,8 @@ static void descend(Job *job, const Level *level, Complex *x, long block, Pass *
   if (down) down(job, &run);
   if (level + 2 == job->axis->levels + job->axis->depth)
     leaves(job, &(Run){level + 1, x, level->radix, level->pitch, block * level->radix, 1});
-  else for (long b = 0; b < level->radix; b++)
-    descend(job, level + 1, x + b * level->pitch, block * level->radix + b, down ? split : NULL, leaves, up ? merge : NULL);
+  else for (long b = 0, first = block * level->radix; b < level->radix; b++)
+    descend(job, level + 1, x + b * level->pitch, first + b, down ? split : NULL, leaves, up ? merge : NULL);
   if (up) up(job, &run);
 }
 
@@ -240,6 +249,7 @@ static void periodic(Job *job, int pass) {
 
 // The symbols of two even kernels, which go on to negative offsets. Forward only.
 static void cosine(Job *job, int pass) {
+  (void)pass;
   const int *points = job->axis->point_slots, *slots = job->axis->mode_slots;
   Vector **modes[2] = {job->modes[0][0], job->modes[1][0]};
   Complex *line = job->line;
@@ -247,7 +257,7 @@ static void cosine(Job *job, int pass) {
   for (long j = 1, n = job->axis->length; j <= n / 2; j++)
     line[points[j]] = line[points[n - j]] = add(get(job->nodes, j), get(job->nodes, n - j));
   transform(job, split, split, NULL);
-  for (long k = 0; pass == SPLIT && k < job->axis->modes; k++) put(modes, k, line[slots[k]]);
+  for (long k = 0; k < job->axis->modes; k++) put(modes, k, line[slots[k]]);
 }
 
 // Between the nodes and `stretched`, which has a point more in each window.
@@ -263,8 +273,10 @@ static void resample(Job *job, Vector **nodes, Vector *stretched, int pass) {
     // Four sums at a time, or each would wait for its last term.
     for (long i = 0, count = size + (pass == SPLIT); i < count; i += 4) {
       Vector sums[4] = {{0}};
-      if (pass == SPLIT) for (long j = 0; j < size; j++) UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[j * (size + 4) + i + k] * *few[j];
-      else for (long j = 0; j <= size; j++) UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[(i + k) * (size + 4) + j] * many[j];
+      if (pass == SPLIT) for (long j = 0; j < size; j++)
+        UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[j * (size + 4) + i + k] * *few[j];
+      else for (long j = 0; j <= size; j++)
+        UNROLLED (int k = 0; k < 4; k++) sums[k] += axis->stretch[(i + k) * (size + 4) + j] * many[j];
       UNROLLED (int k = 0; k < 4; k++) if (i + k < count) *(pass == SPLIT ? many + i + k : few[i + k]) = sums[k];
     }
   }
@@ -315,7 +327,7 @@ static void sine(Job *job, int pass) {
   }
 }
 
-static void run(Job *job, int pass) {
+static void run_transform(Job *job, int pass) {
   static void (*const kinds[])(Job *, int) = {padded, periodic, sine, cosine};
   *job->spare = (Vector){0};
   kinds[job->axis->kind](job, pass);
@@ -323,9 +335,12 @@ static void run(Job *job, int pass) {
 
 // ---- Finding lines in memory
 
+// The gaps spread the arrays over the cache's sets, and let the sanitizer see an overrun.
 static void *take(Job *job, long bytes) {
-  void *start = job->unused;
+  char *start = job->unused;
   job->unused += (bytes / CACHE_LINE + 3) * CACHE_LINE;
+  ASAN_POISON_MEMORY_REGION(start, job->unused - start);
+  ASAN_UNPOISON_MEMORY_REGION(start, bytes);
   return start;
 }
 
@@ -403,7 +418,8 @@ static void pace(Job *job, long transforms) {
 
 // ---- Sweeps along y and z, where the lanes are modes along x
 
-void sweep_lines(const Axis *axis, char *scratch, long first, long last, const Lines *nodes, const Lines *parts, long pass) {
+void sweep_lines(const Axis *axis, char *scratch, long first, long last, const Lines *nodes, const Lines *parts,
+                 long pass) {
   Job job = start(axis, scratch);
   for (long line = first; line < last; line += job.width) {
     job.end = job.queue;
@@ -414,7 +430,7 @@ void sweep_lines(const Axis *axis, char *scratch, long first, long last, const L
       locate(&job, nodes, line + i, last, job.nodes[i]);
       for (int part = 0; part < job.parts; part++) locate(&job, parts + part, line + i, last, job.modes[i][part]);
     }
-    run(&job, pass);
+    run_transform(&job, pass);
   }
 }
 
@@ -431,44 +447,59 @@ INLINE void multiply(Vector *spectra, long pitch, const Vector *symbol, long mod
   }
 }
 
+INLINE const Vector *symbol_of(const Lines *symbols, const char *symbol, long line) {
+  return (const Vector *)(symbol + (start_of(symbols, symbols->pieces, line) - symbols->pieces->start));
+}
+
+// Between `count` lines and `spectra`, which is [line][part][mode].
+static void transform_group(Job *job, const Lines *nodes, long first, long count, long last, Vector *spectra,
+                            int pass) {
+  long modes = job->axis->modes;
+  for (long done = 0; done < count; done += job->width) {
+    // A lone transform finds its tables as it left them.
+    for (int i = 0; i < job->width && (pass == SPLIT || count > job->width); i++) {
+      locate(job, nodes, first + done + i, last, job->nodes[i]);
+      for (int part = 0; part < job->parts; part++)
+        point_at(job->modes[i][part], spectra + ((done + i) * job->parts + part) * (modes | 1), modes);
+    }
+    run_transform(job, pass);
+  }
+}
+
 // Transform, multiply and transform back. With a `group` of 0 each line has a real symbol. Otherwise so many lines
-// in a row are the parts of one mode along the other axes, and the first has the symbol of all.
+// in a row are the parts of one mode along the other axes, and share a symbol with all their parts.
+// `symbols` gives only the steps from line to line in `symbol`.
 void filter_lines(const Axis *axis, char *scratch, long first, long last, const Lines *nodes, const Lines *symbols,
                   const char *symbol, long group) {
   Job job = start(axis, scratch);
-  long together = group > job.width ? group : job.width, pitch = axis->modes | 1, parts = group * job.parts;
+  long together = group > job.width ? group : job.width, modes = axis->modes, pitch = modes | 1;
+  long parts = group ? group * job.parts : 1;
   Vector *spectra = take(&job, together * job.parts * pitch * sizeof(Vector));
-#define SYMBOL(line) ((const Vector *)(symbol + (start_of(symbols, symbols->pieces, line) - symbols->pieces->start)))
   for (long line = first; line < last; line += together) {
     job.end = job.queue;
     expect_lines(&job, nodes, line + together, together, last);
-    for (long ahead = line + together; ahead < line + 2 * together && ahead < last; ahead++)
-      if (SYMBOL(ahead) != SYMBOL(ahead - 1)) expect(&job, SYMBOL(ahead), axis->modes * (group ? parts : 1), sizeof(Vector));
+    for (long ahead = line + together; ahead < line + 2 * together && ahead < last; ahead++) {
+      const Vector *next = symbol_of(symbols, symbol, ahead);
+      if (next != symbol_of(symbols, symbol, ahead - 1)) expect(&job, next, modes * parts, sizeof(Vector));
+    }
     pace(&job, 2 * together / job.width);
     if (axis->kind == PADDED && !group) {
       locate(&job, nodes, line, last, job.nodes[0]);
-      job.symbol = SYMBOL(line);
-      run(&job, FILTER);
+      job.symbol = symbol_of(symbols, symbol, line);
+      run_transform(&job, FILTER);
       continue;
     }
-    for (int pass = SPLIT; pass <= MERGE; pass++) {
-      for (long done = 0; done < together; done += job.width) {
-        for (int i = 0; i < job.width && (pass == SPLIT || together > job.width); i++) {
-          locate(&job, nodes, line + done + i, last, job.nodes[i]);
-          for (int part = 0; part < job.parts; part++)
-            point_at(job.modes[i][part], spectra + ((done + i) * job.parts + part) * pitch, axis->modes);
-        }
-        run(&job, pass);
-      }
-      for (long i = 0; pass == SPLIT && i < together; i += group ? group : 1) {
-        Vector *own = spectra + i * job.parts * pitch;
-        if (line + i >= last) memset(own, 0, job.parts * pitch * sizeof *own);
-        else if (parts == 8) multiply(own, pitch, SYMBOL(line + i), axis->modes, 8);
-        else if (parts == 4) multiply(own, pitch, SYMBOL(line + i), axis->modes, 4);
-        else if (parts == 2) multiply(own, pitch, SYMBOL(line + i), axis->modes, 2);
-        else for (int part = 0; part < job.parts; part++) multiply(own + part * pitch, pitch, SYMBOL(line + i), axis->modes, 1);
-      }
+    transform_group(&job, nodes, line, together, last, spectra, SPLIT);
+    for (long part = 0; part < together * job.parts; part += parts) {
+      long own = line + part / job.parts;
+      Vector *spectrum = spectra + part * pitch;
+      if (own >= last) memset(spectrum, 0, parts * pitch * sizeof *spectrum);
+      else if (parts == 1) multiply(spectrum, pitch, symbol_of(symbols, symbol, own), modes, 1);
+      else if (parts == 2) multiply(spectrum, pitch, symbol_of(symbols, symbol, own), modes, 2);
+      else if (parts == 4) multiply(spectrum, pitch, symbol_of(symbols, symbol, own), modes, 4);
+      else multiply(spectrum, pitch, symbol_of(symbols, symbol, own), modes, 8);
     }
+    transform_group(&job, nodes, line, together, last, spectra, MERGE);
   }
 }
 
@@ -501,19 +532,22 @@ static void move_rows(double *rows, long length, double scale, Vector **entries,
     long j = block + LANES <= length ? block : length - LANES;
     Vector v[LANES];
     if (pass == SPLIT) {
-      UNROLLED (int i = 0; i < LANES; i++) v[i] = __builtin_convertvector(*(Doubles *)(rows + i * length + j) * scale, Vector);
+      UNROLLED (int i = 0; i < LANES; i++)
+        v[i] = __builtin_convertvector(*(Doubles *)(rows + i * length + j) * scale, Vector);
       transpose(v);
       UNROLLED (int i = 0; i < LANES; i++) *entries[j + i] = v[i];
     } else {
       UNROLLED (int i = 0; i < LANES; i++) v[i] = *entries[j + i];
       transpose(v);
-      UNROLLED (int i = 0; i < LANES; i++) *(Doubles *)(rows + i * length + j) = __builtin_convertvector(v[i], Doubles) * scale;
+      UNROLLED (int i = 0; i < LANES; i++)
+        *(Doubles *)(rows + i * length + j) = __builtin_convertvector(v[i], Doubles) * scale;
     }
   }
 }
 
 // Tiles that are short, weighted or added go by way of `stage`.
-static void move_tile(Job *job, const Rows *rows, long first, long count, double *restrict stage, Vector **entries, int pass) {
+static void move_tile(Job *job, const Rows *rows, long first, long count, double *restrict stage, Vector **entries,
+                      int pass) {
   long n = job->axis->nodes, length = n < LANES ? LANES : n;
   if (count == LANES && n == length && !rows->weights && !rows->mask && !rows->source && !rows->adds) {
     move_rows(rows->values + first * n, n, rows->scale, entries, pass);
@@ -572,31 +606,43 @@ static void expect_modes(Job *job, const Lines *parts, long first, long last) {
         expect(job, (Vector *)(piece->start + block * piece->step) + first, job->width * LANES, sizeof(Vector));
 }
 
-// The entries of `parts` are blocks of modes. Its lines, the rows, are consecutive, and fill whole pairs of tiles.
-void sweep_rows(const Axis *axis, char *scratch, long first, long last, const Rows *rows, const Lines *parts, long pass) {
-  Job job = start(axis, scratch);
-  long tile = job.width * LANES, n = axis->length;
-  double *stage = take(&job, LANES * (axis->nodes + LANES) * sizeof *stage);
-  for (int i = 0; i < job.width; i++) {
-    // Points are put where the transform wants them, and so are the modes of a padded one.
+// Nodes are transposed straight to where the transform wants them, and a padded one's modes stay where it leaves them.
+static void place_in_line(Job *job) {
+  const Axis *axis = job->axis;
+  for (int i = 0; i < job->width; i++) {
     for (long j = 0; j < axis->nodes; j++) {
-      Complex *point = job.line + axis->point_slots[(j + (axis->kind == SINE)) % n];
-      job.nodes[i][j] = i || j >= n ? &point->im : &point->re;
+      long wraps = j >= axis->length;
+      Complex *point = job->line + axis->point_slots[j + (axis->kind == SINE) - wraps * axis->length];
+      job->nodes[i][j] = i || wraps ? &point->im : &point->re;
     }
-    for (int part = 0; part < job.parts; part++)
-      if (axis->kind != PADDED) point_at(job.modes[i][part], take(&job, axis->modes * sizeof(Vector)), axis->modes);
-      else for (long k = 0; k < n; k++) job.modes[i][part][k] = part ? &job.line[axis->point_slots[k]].im : &job.line[axis->point_slots[k]].re;
+    for (int part = 0; axis->kind != PADDED && part < job->parts; part++)
+      point_at(job->modes[i][part], take(job, axis->modes * sizeof(Vector)), axis->modes);
   }
+  for (long k = 0; axis->kind == PADDED && k < axis->modes; k++) {
+    Complex *mode = job->line + axis->point_slots[k];
+    job->modes[0][0][k] = &mode->re, job->modes[0][1][k] = &mode->im;
+  }
+}
+
+// The entries of `parts` are blocks of modes. Its lines, the rows, are consecutive, and fill whole pairs of tiles.
+void sweep_rows(const Axis *axis, char *scratch, long first, long last, const Rows *rows, const Lines *parts,
+                long pass) {
+  Job job = start(axis, scratch);
+  long tile = job.width * LANES;
+  double *stage = take(&job, LANES * (axis->nodes + LANES) * sizeof *stage);
+  place_in_line(&job);
   for (long row = first; row < last; row += tile) {
     job.end = job.queue;
     if (pass == SPLIT) expect_modes(&job, parts, row, last), expect_rows(&job, rows, row + tile, last);
     else expect_rows(&job, rows, row, last), expect_modes(&job, parts, row + tile, last);
     pace(&job, 1);
-    for (int after = 0; after < 2; after++) {
-      if (after) run(&job, pass);
-      for (long i = 0, at = row; i < job.width; i++, at += LANES)
-        if (after == (pass == MERGE)) move_tile(&job, rows, at, last - at < LANES ? last - at : LANES, stage, job.nodes[i], pass);
-        else for (int part = 0; part < job.parts; part++) move_modes(job.modes[i][part], parts + part, at, last - at, pass);
+    for (int transformed = 0; transformed < 2; transformed++) {
+      if (transformed) run_transform(&job, pass);
+      for (long i = 0, at = row; i < job.width; i++, at += LANES) {
+        long count = last - at < LANES ? last - at : LANES;
+        if (transformed == (pass == MERGE)) move_tile(&job, rows, at, count, stage, job.nodes[i], pass);
+        else for (int part = 0; part < job.parts; part++) move_modes(job.modes[i][part], parts + part, at, count, pass);
+      }
     }
   }
 }
@@ -609,8 +655,8 @@ const char *source_digest(void) { return SOURCE_DIGEST; }
 long widest_vectors(void) {
 #ifdef __x86_64__
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
-           __builtin_cpu_supports("avx512vl") ? 64 : 32;
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+           __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") ? 64 : 32;
 #endif
   return 16;
 }

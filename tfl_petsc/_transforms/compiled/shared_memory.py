@@ -20,7 +20,7 @@ from ..._arrays import Array
 
 
 def shared_bytes(comm: MPI.Intracomm, size: int) -> Array | None:
-    """Collective. Zeroed and aligned. None on all ranks unless all can reach it, and TFL_PETSC_SHARED_MEMORY is not 0."""
+    """Collective. Zeroed and aligned. None on all ranks if one cannot reach it, or has TFL_PETSC_SHARED_MEMORY=0."""
     allowed = os.environ.get("TFL_PETSC_SHARED_MEMORY") != "0" and hasattr(os, "memfd_create")
     with contextlib.ExitStack() as files:
         offer = memory = None
@@ -49,4 +49,4 @@ def _mapped(descriptor: int, size: int) -> Array:
         raise OSError(ctypes.get_errno(), "mmap failed")
     buffer = (ctypes.c_char * size).from_address(address)
     weakref.finalize(buffer, libc.munmap, address, size).atexit = False
-    return np.frombuffer(buffer, np.uint8)
+    return np.frombuffer(memoryview(buffer), np.uint8)
