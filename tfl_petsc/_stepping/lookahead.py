@@ -144,17 +144,22 @@ class Lookahead:
         """Its ends, and the channel that is rough."""
         times = np.linspace(first, last, 1 + max(4, math.ceil((last - first) / self._spacing)))
         window: deque[list[Array]] = deque([self._sample(first, state)], maxlen=5)
-        slopes: deque[Array] = deque(maxlen=4)
         for index, time in enumerate(times[1:].tolist(), start=1):
             window.append(self._sample(time, state))
-            slopes.append(self._sizes([window[-2], window[-1]], DIFFERENCE))
-            if index < 4 or not np.any(slopes):
+            if index < 4:
                 continue
+            # Most windows are shown to be smooth by their fourth difference alone, or by their last slope.
+            bend = self._sizes(list(window), FOURTH_DIFFERENCE)
+            if (bend <= negligible).all():
+                continue
+            if (bend <= ROUGHNESS * self._sizes([window[-2], window[-1]], DIFFERENCE) + negligible).all():
+                continue
+            slopes = np.array([self._sizes(list(pair), DIFFERENCE) for pair in itertools.pairwise(window)])
             noise = np.maximum(negligible, ROUNDING * self._sizes([window[-1]], (1,)))
-            rough = self._sizes(list(window), FOURTH_DIFFERENCE) > ROUGHNESS * np.max(slopes, axis=0) + noise
+            rough = bend > ROUGHNESS * slopes.max(axis=0) + noise
             if rough.any():
                 # In a later window it is the newest sample that made it rough.
-                steep = np.array(slopes)[:, rough] >= np.max(slopes, axis=0)[rough] / 2
+                steep = slopes[:, rough] >= slopes.max(axis=0)[rough] / 2
                 place, channel = np.argwhere(steep)[0] if index == 4 else (3, 0)
                 return float(times[index - 4 + place]), float(times[index - 3 + place]), np.flatnonzero(rough)[channel]
         return None
