@@ -161,10 +161,11 @@ def products(monkeypatch):
     return calls
 
 
-def test_a_default_step_far_from_the_boundary_takes_one_product_for_each_stage(products):
-    L = tfl.TemperedLaplacian(tfl.Grid([(-4, 4)], 64), 1.5, 8.0)
+@pytest.mark.parametrize("parameters", [{}, {"ts_rtol": 1e-8}, fixed("default")])
+def test_a_default_step_far_from_the_boundary_takes_one_product_for_each_stage(parameters, products):
+    L = tfl.TemperedLaplacian(tfl.Grid([(-4, 4)], 256), 1.5, 8.0)
     bump = np.exp(-9 * L.grid.axes[0] ** 2)
-    stepper = tfl.TimeStepper(tfl.GrayScott(L, (0.02, 0.01)), (1 - bump / 2, bump / 4))
+    stepper = tfl.TimeStepper(tfl.GrayScott(L, (0.02, 0.01)), (1 - bump / 2, bump / 4), 0.5, parameters)
     stepper.advance(5)
     assert len(products) == 2 * 6 * (stepper.ts.getStepNumber() + stepper.ts.getStepRejections())
 

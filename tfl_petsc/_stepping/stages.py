@@ -21,6 +21,8 @@ from .settings import Setting
 # Newton's method on a nonlinear problem gains nothing from solves that are tighter than this.
 NEWTON_STEP_TOLERANCE = 1e-5
 ROUNDING = 8 * EPSILON
+# A preconditioner in single precision leaves a residual that is safely below this, however exact it is otherwise.
+SINGLE_PRECISION_RESIDUAL = 5e-5
 
 
 class StageSolver:
@@ -68,18 +70,21 @@ class StageSolver:
             enough = tolerance / 2 / np.sqrt(self._equations.system.shape[0])
             tolerance = max(enough, 1e-14) if linear else max(tolerance, NEWTON_STEP_TOLERANCE)
         self._ksp_rtol.offer(tolerance)
-        # A Jacobian that PETSc forms by differences knows nothing of the units.
-        own_matrix = python_context(self._snes.getJacobian()[0]) is self._equations.jacobian
-        imex = self._equations.form is Form.IMEX
         if self._chose_cg and not self._is_positive():
             self._chose_cg = False
             self._ksp.setType("fgmres")
+        equations, imex = self._equations, self._equations.form is Form.IMEX
+        # On a box, and with no reaction in the matrix, one iteration often does.
+        nearly_exact = equations.system.nodes.inside is None and (imex or not equations.system.has_reaction)
+        equations.jacobian.wants_double = nearly_exact and self._ksp.getTolerances()[0] < SINGLE_PRECISION_RESIDUAL
+        # A Jacobian that PETSc forms by differences knows nothing of the units.
+        own_matrix = python_context(self._snes.getJacobian()[0]) is equations.jacobian
         self._hooks.uses_units = own_matrix or imex
         # Only CG has its residual at hand, and Newton's method should check a true one.
         self._hooks.gives_product = own_matrix and imex and not self.iterates and self._ksp.getType() == "cg"
         if self._hooks.gives_product:
             # Each step starts from a true product, so that the recurrence's rounding does not pile up.
-            self._equations.product.forget()
+            equations.product.forget()
 
 
 def _require_exact_stages(options: SolverOptions) -> None:
