@@ -28,7 +28,8 @@ from .values import Value, values_on
 Bounds = tuple[tuple[float, float], ...]
 Domain = Callable[..., Any] | ArrayLike | None
 
-BYTES_FOR_EACH_NODE = 120
+# Those of the leanest solve: on one rank, and on several, which always have a DMDA and buffers to exchange.
+BYTES_FOR_EACH_NODE = (80, 110)
 
 
 class Grid(GridBase):
@@ -194,4 +195,4 @@ def _require_room(comm: MPI.Intracomm, shape: Sequence[int]) -> None:
             "Use fewer cells, or a PETSc configured with --with-64-bit-indices."
         )
     what = f"cells gives {unknowns} unknowns. A grid that large"
-    require_memory(comm, BYTES_FOR_EACH_NODE * unknowns, what, "Use fewer cells, or more nodes.")
+    require_memory(comm, BYTES_FOR_EACH_NODE[comm.size > 1] * unknowns, what, "Use fewer cells, or more nodes.")
