@@ -204,3 +204,10 @@ def test_the_views_name_the_transforms(kind, folder):
         viewer.destroy()
         # Once for the PC, and once for the Mat.
         assert (folder / "view").read_text().count(f"transforms: {assembly_of(L).paths[0]}\n") == 2
+
+
+def test_a_diagonal_operator_is_inverted_whatever_the_target_held():
+    grid = box(2, 5)
+    x, y = grid.field(6.0).vec, grid.field(7.0).vec
+    tfl.LinearSolver(tfl.Reaction(grid, 2)).ksp.getPC().apply(x, y)
+    assert (y.array_r == 3).all()

@@ -141,8 +141,10 @@ class FastInverse:
             self.extension.confine_transpose(source, confined)
             self._apply_on_the_box(confined, target)
             self.extension.confine(target)
-        else:
+        elif self.parts:
             self._apply_on_the_box(source, target)
+        else:
+            target[...] = 0
         if self.jacobi is not None:
             # In pieces, so that the temporary stays in cache.
             pieces = (np.array_split(a, 1 + target.size // CHUNK_POINTS) for a in (target, self.jacobi, source))
