@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property, wraps
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from firedrake.functionspacedata import FunctionSpaceData
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
@@ -19,10 +18,14 @@ from .._grid.exterior import ExteriorData
 from .._grid.grid import Grid
 from .._grid.nodes import Nodes, nodes_of
 from .._support.checks import instance
+from .._support.collective import failing_together
 from .._support.petsc import PETSc
 from ._lattice import Selection, exterior_values, points_at
+from ._mesh_names import belongs_to_a_grid, lend_default_name, mesh_name, with_named_topology
+from ._on_boundary import complete_on_boundary, label_domain
+from ._patch import unexpected_firedrake
 
-# On a grid's mesh topology: its vertices outside the domain, halo included, or None without a domain.
+# On the topology of a grid's mesh.
 OUTSIDE = "_tfl_petsc_outside"
 # On a grid: its Attachments.
 ATTACHMENTS = "_tfl_petsc_firedrake"
@@ -58,10 +61,22 @@ def own_mesh(grid: Grid, space: WithGeometry) -> GridMesh | None:
     return built if built is not None and built.carries(space) and not built.has_moved() else None
 
 
+def notice(mesh: MeshGeometry) -> None:
+    """A grid's mesh that was read from a file counts as a use of the grid's own space."""
+    if belongs_to_a_grid(mesh.topology.name):
+        _patch_firedrake()
+
+
+def _patch_firedrake() -> None:
+    complete_on_boundary()
+    lend_default_name()
+
+
 class GridMesh:
     """Collective. `indices` and `selection` list this rank's degrees of freedom of `space`, in order."""
 
     def __init__(self, nodes: Nodes) -> None:
+        _patch_firedrake()
         self.nodes = nodes
         self.mesh = _box_mesh(nodes)
         self.space = fd.FunctionSpace(self.mesh, "CG", 1)
@@ -71,12 +86,15 @@ class GridMesh:
         points[...] = points_at(nodes, self.indices).T
         self._version = self.mesh.coordinates.dat.dat_version
         self.selection = Selection(nodes, self.indices)
-        outside = None
+        setattr(self.mesh.topology, OUTSIDE, None)
         if nodes.inside is not None:
             marks = fd.Function(self.space)
             marks.dat.data[self.selection.fixed] = 1
-            outside = np.flatnonzero(marks.dat.data_ro_with_halos).astype(PETSc.IntType)
-        setattr(self.mesh.topology, OUTSIDE, outside)
+            label_domain(self.space, marks.dat.data_ro_with_halos > 0)
+        found = fd.DirichletBC(self.space, 0.0, "on_boundary").nodes
+        with failing_together(nodes.comm):
+            if not np.array_equal(found[found < self.selection.size], self.selection.fixed):
+                raise unexpected_firedrake('"on_boundary" cannot be made to mean the whole boundary')
 
     def carries(self, space: WithGeometry) -> bool:
         return space.mesh() is self.mesh and space.ufl_element() == self.space.ufl_element() and not space.boundary_set
@@ -104,45 +122,12 @@ def _box_mesh(nodes: Nodes) -> MeshGeometry:
     """Cells of the grid's spacing, from the origin."""
     cells, spacing = [length + 1 for length in nodes.layout.shape[::-1]], nodes.spacing[::-1]
     sides = [count * h for count, h in zip(cells, spacing, strict=True)]
-    # The final mesh has the default name, so that CheckpointFile.load_mesh() needs no argument.
-    name = fd.DEFAULT_MESH_NAME
+    name = mesh_name(nodes)
     options = {"comm": nodes.comm, "distribution_parameters": {"partitioner_type": "simple"}}
     if len(cells) == 1:
-        return fd.IntervalMesh(cells[0], sides[0], name=name, **options)
+        return with_named_topology(fd.IntervalMesh(cells[0], sides[0], name=name, **options))
     if len(cells) == 2:
         base = fd.IntervalMesh(cells[0], sides[0], name=f"{name}_base", **options)
     else:
         base = fd.RectangleMesh(*cells[:2], *sides[:2], quadrilateral=True, name=f"{name}_base", **options)
-    return fd.ExtrudedMesh(base, cells[-1], layer_height=spacing[-1], name=name)
-
-
-def _complete_on_boundary() -> None:
-    """Make "on_boundary" mean the whole boundary on the grids' meshes. Other meshes are left alone.
-
-    On an extruded mesh Firedrake leaves out the top and the bottom, and a DirichletBC would then
-    silently pose another problem. It has no hook for this, so its one look-up is wrapped.
-    """
-    original = FunctionSpaceData.boundary_nodes
-
-    @wraps(original)
-    def boundary_nodes(self: FunctionSpaceData, space: WithGeometry, sub_domain: object) -> Array:
-        found, topology = original(self, space, sub_domain), space.mesh().topology
-        if not (isinstance(sub_domain, str) and sub_domain == "on_boundary" and hasattr(topology, OUTSIDE)):
-            return found
-        parts = [found, *(original(self, space, end) for end in ("bottom", "top") if space.extruded)]
-        outside = getattr(topology, OUTSIDE)
-        if outside is not None:
-            vertices = space.mesh().ufl_cell().num_vertices
-            element = space.finat_element
-            element = getattr(element, "base_element", element)
-            if space.boundary_set or element.is_dg() or element.space_dimension() != vertices:
-                raise ValueError(
-                    'on a grid with a domain, "on_boundary" is defined only for unrestricted CG spaces of degree 1'
-                )
-            parts.append(outside)
-        return np.unique(np.concatenate(parts))
-
-    FunctionSpaceData.boundary_nodes = boundary_nodes
-
-
-_complete_on_boundary()
+    return fd.ExtrudedMesh(with_named_topology(base), cells[-1], layer_height=spacing[-1], name=name)
