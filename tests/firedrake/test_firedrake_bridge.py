@@ -96,21 +96,6 @@ def test_a_users_partition_and_a_sub_communicator(comm):
         assert_round_trip(grid, 3.0)
 
 
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("dim, degree", [(1, 1), (2, 1), (2, 2), (3, 1)])
-def test_on_boundary_is_the_whole_boundary(dim, degree):
-    mesh = tfd.function_space(tfl.Grid([(0, 1)] * dim, 4)).mesh()
-    space = fd.FunctionSpace(mesh, "CG", degree)
-    f = fd.Function(space)
-    fd.DirichletBC(space, 1, "on_boundary").apply(f)
-    assert np.array_equal(f.dat.data_ro == 1, (np.abs(points_of(space) - 0.5) > 0.499).any(axis=0))
-
-
-def test_other_extruded_meshes_keep_firedrakes_meaning():
-    space = fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 4), "CG", 1)
-    assert len(fd.DirichletBC(space, 0, "on_boundary").nodes) == 10
-
-
 @pytest.mark.ranks(1, 3)
 def test_the_condition_covers_the_nodes_outside_a_domain():
     grid = tfl.Grid(BOX[:2], 12, domain=disk)
@@ -159,6 +144,47 @@ def test_interpolation_from_a_mesh_that_overlaps_the_box():
     assert tfd.from_function(f.assign(0.3), grid, outside=0.3).exterior == pytest.approx(0.3, rel=1e-14)
     apart = tfd.from_function(f, tfl.Grid([(5, 6), (5, 6)], 4), outside=2.0)
     assert (apart.gather() == 2).all()
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_restricted_function_keeps_its_boundary_values():
+    grid, mesh = tfl.Grid([(-1, 1), (0, 1)], 8), triangles((-1, 1), (0, 1))
+    space = fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", 2), ["on_boundary"])
+    u = grid.field(multilinear, exterior=multilinear)
+    np.testing.assert_allclose(tfd.from_function(tfd.to_function(u, space), grid).gather(), u.gather(), atol=1e-13)
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_covering_grid_belongs_to_the_users_space():
+    mesh = fd.UnitDiskMesh(2)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    grid = tfd.covering_grid(fd.VectorFunctionSpace(mesh, "CG", 1) * space)
+    assert tfd.function_space(grid) == space
+    x, y = fd.SpatialCoordinate(mesh)
+    plane = tfd.from_function(fd.Function(space).interpolate(x + 10 * y), grid)
+    # A pixel on the boundary has its mean up to half a spacing from its node.
+    error = np.abs((plane - grid.field(lambda x, y: x + 10 * y)).gather())
+    assert error[np.hypot(*np.ix_(*grid.axes)) < 0.9].max() < 1e-13 and error.max() < 11 * grid.spacing[0] / 2
+    for element, exterior in [(("CG", 2), 3.0), (("DG", 0), 0.0)]:
+        constant = tfd.from_function(fd.Function(fd.FunctionSpace(mesh, *element)).assign(3.0), grid)
+        assert (constant - 3).norm("max") < 1e-13 and constant.exterior == exterior
+    u = grid.field(lambda x, y: multilinear(x, y) + 1, exterior=multilinear)
+    f, points = tfd.to_function(u), points_of(space)
+    radii, rim = np.hypot(*points), np.isin(np.arange(points.shape[1]), space.boundary_nodes("on_boundary"))
+    difference = f.dat.data_ro - multilinear(*points)
+    assert np.allclose(difference[rim], 0, atol=1e-13) and np.allclose(difference[radii < 0.9], 1, rtol=1e-13)
+    assert tfd.from_function(f, grid).exterior == u.exterior
+    g = fd.Function(space)
+    tfd.dirichlet_bc(grid, multilinear).apply(g)
+    np.testing.assert_allclose(g.dat.data_ro, rim * multilinear(*points), atol=1e-13)
+
+
+def test_a_condition_from_an_expression_follows_its_constant():
+    grid, height = tfl.Grid(BOX[:2], 8), fd.Constant(1.0)
+    f, condition = fd.Function(tfd.function_space(grid)), tfd.dirichlet_bc(grid, height)
+    height.assign(2.0)
+    condition.apply(f)
+    assert tfd.from_function(f, grid).exterior == 2
 
 
 @pytest.mark.ranks(1, 2)

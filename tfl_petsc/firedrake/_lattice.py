@@ -77,6 +77,16 @@ def rounding_of(comm: MPI.Intracomm, values: Array) -> float:
     return SAME_VALUE * max(-least, greatest, 0.0)
 
 
+def common_value(comm: MPI.Intracomm, some: Array, values: Array) -> float:
+    """Collective. The value that `some` of a function's `values` all have, up to its rounding; or else zero."""
+    least, greatest = extremes(comm, some)
+    if least == greatest and np.isfinite(least):
+        return least
+    rounding = rounding_of(comm, values)
+    constant = 0 <= greatest - least <= rounding < min(abs(least), abs(greatest))
+    return (least + greatest) / 2 if constant else 0.0
+
+
 class Selection:
     """Each rank's own list of nodes, whoever owns them. Creating and using one is collective."""
 
