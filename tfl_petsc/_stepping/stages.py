@@ -61,8 +61,8 @@ class StageSolver:
     def iterates(self) -> bool:
         return self._snes.getType() != "ksponly"
 
-    def prepare(self, tolerance: float, linear: bool) -> None:
-        """Before a step: solve each stage to this relative tolerance."""
+    def prepare(self, tolerance: float, linear: bool, true_products: bool) -> None:
+        """Before a step: solve each stage to this relative tolerance, from a product of its own if `true_products`."""
         self._snes_rtol.offer(tolerance)
         tolerance = self._snes.getTolerances()[0] if self.iterates else tolerance
         if self.iterates:
@@ -81,7 +81,8 @@ class StageSolver:
         own_matrix = python_context(self._snes.getJacobian()[0]) is equations.jacobian
         self._hooks.uses_units = own_matrix or imex
         # Only CG has its residual at hand, and Newton's method should check a true one.
-        self._hooks.gives_product = own_matrix and imex and not self.iterates and self._ksp.getType() == "cg"
+        has_residual = own_matrix and imex and not self.iterates and self._ksp.getType() == "cg"
+        self._hooks.gives_product = has_residual and not true_products
         if self._hooks.gives_product:
             # Each step starts from a true product, so that the recurrence's rounding does not pile up.
             equations.product.forget()

@@ -89,7 +89,9 @@ class Steps:
         if integrator.stages:
             if integrator.stages.iterates:
                 attempt.linear = integrator.method.form is Form.IMEX or is_linear(self._system, time + step / 2, state)
-            integrator.stages.prepare(tolerance, attempt.linear)
+            # Stages that share a product share its rounding, which the error estimate then cannot see.
+            true_products = self._adaptive and integrator.tolerances.feel_rounding(history.scales)
+            integrator.stages.prepare(tolerance, attempt.linear, true_products)
         return attempt
 
     def _look_for_instability(self, time: float, step: float, state: Array) -> None:

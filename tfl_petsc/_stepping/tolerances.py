@@ -70,11 +70,19 @@ class Tolerances:
         self.least = tolerance * np.maximum(scales.largest(guessing=False) * scales.finest, coming)
         step = ts.getTimeStep()
         self.least = np.maximum(self.least, self.rounding * step / (1 + step * self._damping))
-        spread_by_fft = EPSILON * scales.sizes * min(step * system.stiffness, MOST_FFT_NOISE)
-        floors = np.maximum(np.maximum(self.least, spread_by_fft), self._inherited)
+        floors = np.maximum(np.maximum(self.least, self._spread_by_fft(scales)), self._inherited)
         for species, (part, scale) in enumerate(zip(system.write(atol), scales.largest(), strict=True)):
             part[...] = np.maximum(tolerance * scale * scales.shares(state, species), floors[species])
         return _for_solves(rtol or TOLERANCE, scales)
+
+    def _spread_by_fft(self, scales: Scales) -> Array:
+        return EPSILON * scales.sizes * min(self._ts.getTimeStep() * self._system.stiffness, MOST_FFT_NOISE)
+
+    def feel_rounding(self, scales: Scales) -> bool:
+        """Whether the user's own absolute tolerance is too fine to overlook the products' rounding."""
+        return not self.follow_scales and bool(
+            (self.least < ROUNDING * scales.sizes + self._spread_by_fft(scales)).any()
+        )
 
     @property
     def averaged(self) -> bool:
