@@ -211,7 +211,7 @@ def test_more_steps_than_petscs_default_limit():
 def test_a_changed_step_makes_no_new_plan_or_stencil(monkeypatch):
     stepper = tfl.TimeStepper(*small_allen_cahn()[:2], 1e-5)
     stepper.advance(1e-4)
-    monkeypatch.delattr("tfl_petsc._transforms.fft.BatchFFT.__init__")
+    monkeypatch.delattr("tfl_petsc._transforms.filter.SeparableFilter.__init__")
     monkeypatch.delattr("tfl_petsc._stencils.duo_zhang.DuoZhangStencil.entries")
     monkeypatch.delattr("tfl_petsc._transforms.diagonalisation.Diagonalisation.eigenvalues")
     stepper.advance(1)
