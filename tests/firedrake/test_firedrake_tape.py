@@ -3,6 +3,7 @@
 import contextlib
 import copy
 
+import drawn_cases
 import numpy as np
 import pytest
 from checkpoint_schedules import Revolve
@@ -114,6 +115,21 @@ def test_a_solve_and_a_product_between_the_bridges(domain, exterior, operator):
         point, direction = (drawn(tfd.function_space(grid), seed, 1, 2) for seed in (4, 5))
         rates = adjoint.taylor_to_dict(objective, point, direction)
         assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*upwind", "ignore:gamma = .* needs cells")
+@pytest.mark.parametrize("seed", range(10))
+def test_the_gradient_of_a_drawn_problem_in_any_units(seed):
+    case = drawn_cases.drawn(seed)
+    problem = drawn_cases.Problem(case, case.frame)
+    grid, op, space = problem.grid, problem.operator, tfd.function_space(problem.grid)
+    control, direction = drawn(space, 1), drawn(space, 2, 1, 2)
+    weights = tfd.from_function(drawn(space, 3, 1, 2), grid)
+    with taping():
+        value = np.sum(weights * tfl.solve(op, tfd.from_function(control, grid), problem.exterior()))
+        gradient = adjoint.ReducedFunctional(value, adjoint.Control(control)).derivative()
+    change = weights * tfl.solve(op, tfd.from_function(direction, grid))
+    assert abs(paired(gradient, direction) - change.sum()) <= 1e-8 * abs(change).sum()
 
 
 @pytest.mark.ranks(1, 2)
