@@ -9,6 +9,7 @@ import numpy as np
 
 import tfl_petsc as tfl
 from tfl_petsc._transforms.compiled.library import VECTOR_BYTES, usable_builds
+from tfl_petsc._transforms.lengths import fast_length
 
 # As between machines.
 os.environ["TFL_PETSC_SHARED_MEMORY"] = "0"
@@ -21,10 +22,10 @@ def share(length: int, parts: int, part: int) -> int:
 
 
 def expected_traffic(grid: tfl.Grid) -> tuple[int, int]:
-    """The (bytes, messages) that this rank sends, when the cells are a good FFT length."""
+    """The (bytes, messages) that this rank sends, on a square or a cube."""
     comm, (_, py, pz) = grid.comm, (*grid.dm.getProcSizes(), 1)[:3]
     _, own_y, own_z = [*(part.stop - part.start for part in grid.owned), 1][:3]
-    modes = grid.shape[0] + 1
+    modes = fast_length(grid.shape[0])
     blocks = math.ceil(modes / LANES)
     rows = comm.allgather(math.ceil(own_y * own_z / (2 * LANES)) * 2 * LANES + 64 // VECTOR)
     layers = [count | 1 for count in comm.allgather(own_z)[::py]]

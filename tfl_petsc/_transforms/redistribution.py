@@ -20,8 +20,8 @@ def _free(datatypes: list[MPI.Datatype]) -> None:
             datatype.Free()
 
 
-class _Messages:
-    """The parts of one rank's box that lie in the other ranks' boxes."""
+class Messages:
+    """The parts of one rank's box that lie in the other ranks' boxes. Its datatypes last as long as it does."""
 
     def __init__(self, own: Box, others: list[Box], rank: int, dtype: np.dtype[Any]) -> None:
         element = dtlib.from_numpy_dtype(dtype)
@@ -47,8 +47,8 @@ class Redistribution:
     def __init__(self, comm: MPI.Intracomm, source: Box, target: Box, dtype: DTypeLike) -> None:
         self.comm, self.source, self.target = comm, source, target
         sources, targets = (list(boxes) for boxes in zip(*comm.allgather((source, target)), strict=True))
-        self.sent = _Messages(source, targets, comm.rank, np.dtype(dtype))
-        self.received = _Messages(target, sources, comm.rank, np.dtype(dtype))
+        self.sent = Messages(source, targets, comm.rank, np.dtype(dtype))
+        self.received = Messages(target, sources, comm.rank, np.dtype(dtype))
         self.communicates = comm.allreduce(any(self.sent.counts), MPI.LOR)
         self.kept = overlap(source, target)
 

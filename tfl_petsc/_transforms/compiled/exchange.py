@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._arrays import Array
+from ..redistribution import Messages
 from .shared_memory import shared_bytes
 from .sweeps import aligned
 
@@ -21,13 +22,17 @@ class _Buffer:
     """An array for each rank in `shapes`, one after another."""
 
     def __init__(self, comm: MPI.Intracomm, shapes: Shapes) -> None:
-        self._shapes = shapes
-        self._sizes = [math.prod(shapes[rank]) if rank in shapes else 0 for rank in range(comm.size)]
-        *self.starts, self.size = itertools.accumulate(self._sizes, initial=0)
-        self.counts = [0 if rank == comm.rank else size for rank, size in enumerate(self._sizes)]
+        self._shapes, self._rank = shapes, comm.rank
+        sizes = [math.prod(shapes[rank]) if rank in shapes else 0 for rank in range(comm.size)]
+        *self.starts, self.size = itertools.accumulate(sizes, initial=0)
 
     def pieces(self, flat: Array) -> dict[int, Array]:
         return {rank: _piece(flat, self.starts[rank], shape) for rank, shape in self._shapes.items()}
+
+    def messages(self, dtype: np.dtype[Any]) -> Messages:
+        """For Alltoallw, which unlike Alltoallv sends nothing to ranks that are no partners."""
+        boxes = [(range(*ends),) for ends in itertools.pairwise((*self.starts, self.size))]
+        return Messages((range(self.size),), boxes, self._rank, dtype)
 
 
 def _piece(flat: Array, start: int, shape: tuple[int, ...]) -> Array:
@@ -62,7 +67,9 @@ class Exchange:
         incoming, outgoing = inbox.pieces(inward), outbox.pieces(outward)
         self.incoming = list(incoming.values())
         self.outgoing = [incoming[rank] if rank == comm.rank else outgoing[rank] for rank in sent]
-        self._messages = (outward, (outbox.counts, outbox.starts)), (inward, (inbox.counts, inbox.starts))
+        if self._comm:
+            self._parts = outbox.messages(dtype), inbox.messages(dtype)
+            self._messages = self._parts[0].of(outward), self._parts[1].of(inward)
 
     def forward(self) -> None:
         self._move(self._messages)
@@ -76,6 +83,6 @@ class Exchange:
 
     def _move(self, messages: tuple[Any, ...]) -> None:
         if self._comm and messages:
-            self._comm.Alltoallv(*messages)
+            self._comm.Alltoallw(*messages)
         elif self._comm:
             self._comm.Barrier()
