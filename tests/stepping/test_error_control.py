@@ -232,6 +232,12 @@ def test_noise_in_a_reaction_is_named(start):
     assert tfl.TimeStepper(model, 1.0, 0.01, fixed("default")).advance(0.1)[0].norm("max") < 2
 
 
+def test_noise_that_starts_during_a_run_is_not_taken_for_growth():
+    random = np.random.default_rng(0)
+    model = tfl.ReactionDiffusion(line(64)[0], lambda u, x, t: random.standard_normal(u.shape) * (t > 0.05))
+    assert tfl.TimeStepper(model, 1.0, 0.01, fixed("default")).advance(0.4)[0].norm("max") < 1
+
+
 @pytest.mark.parametrize("parameters", [{}, {"ts_rtol": 1e-6, "ts_atol": 1e-6}])
 def test_a_payoff_that_spans_too_many_orders_is_named(parameters):
     model = tfl.ReactionDiffusion(tfl.TemperedLaplacian(tfl.Grid([(-40, 40)], 256), 1.5, 5.0))

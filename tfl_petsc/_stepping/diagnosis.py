@@ -85,21 +85,29 @@ class Diagnosis:
         if problem := self._too_wide_a_range():
             self._say_once("range", f"The answer will be lost in rounding, or steps collapse: {problem}. {_FOR_RANGE}")
 
-    def mind_the_noise(self) -> None:
+    def mind_the_noise(self, time: float, state: Array) -> None:
+        """After a look for instability at this time and state."""
+        instability = self._scales.instability
+        if "grown noise" not in self._said and (instability.noise > LOUDEST_NOISE).any():
+            # A reaction that has turned random has huge slopes, which are no growth.
+            self.look_for_noise(time, state)
+            if self._random:
+                instability.forget_noise()
+                return
         followed = self._integrator.adaptive and self._integrator.tolerances.follow_scales
-        for species in np.flatnonzero(followed & self._scales.given_up & self._scales.instability.found):
+        for species in np.flatnonzero(followed & self._scales.given_up & instability.found):
             self._say_once(
                 "regrowth",
                 f"{self._system.model.names[species]} died away further than the default tolerances follow it, and "
                 "the reaction now makes it grow again, from values that have no accuracy. Give ts_rtol with a "
                 "ts_atol below its smallest values, and ts_adapt_wnormtype infinity.",
             )
-        for species in np.flatnonzero(self._scales.instability.noise > LOUDEST_NOISE):
+        for species in np.flatnonzero(instability.noise > LOUDEST_NOISE):
             self._say_once(
                 "grown noise",
                 f"The answer is no longer to be trusted: where {self._system.model.names[species]} should lie at an "
                 "unstable state, as ahead of a front, the reaction has grown the FFT's rounding to "
-                f"{self._scales.instability.noise[species]:.0e} of its size. Use a box in which the solution is "
+                f"{instability.noise[species]:.0e} of its size. Use a box in which the solution is "
                 "nowhere so near to that state, or cut the reaction off within 1e-10 of it, which slows a front.",
             )
 

@@ -43,6 +43,9 @@ class Instability:
         """The state or the model is another."""
         self._time = None
 
+    def forget_noise(self) -> None:
+        self.noise = np.full_like(self.noise, NOISE)
+
     def is_due(self, steps: int) -> bool:
         return self._system.has_reaction and (self._time is None or steps % STEPS_BETWEEN_LOOKS == 0)
 

@@ -103,7 +103,7 @@ class Steps:
         if due and not self._history.diagnosis.reaction_is_random:
             scales.instability.look(time, step, self._course.end, state, scales.largest(guessing=False))
             tolerances.allow_for_coupling(scales)
-            self._history.diagnosis.mind_the_noise()
+            self._history.diagnosis.mind_the_noise(time, state)
 
     def _usual_step(self, has_events: bool) -> float:
         integrator = self._integrator
