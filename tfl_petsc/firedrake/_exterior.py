@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import numbers
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from pyadjoint import stop_annotating
+from pyadjoint import Block, get_working_tape, stop_annotating
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Array
@@ -33,6 +34,19 @@ if TYPE_CHECKING:
 KEPT = 8
 # The numbers that a Python function reads are looked for this many references deep, and among this many at each.
 DEPTH, BREADTH = 4, 100
+LIBRARIES = {"firedrake", "numpy", "pyop2", "scipy", "tfl_petsc", "ufl"}
+
+
+class NewValues(Block):
+    """Values that come from nothing on the tape. A checkpointing schedule drops any that no block can make again."""
+
+    def __init__(self, function: fd.Function) -> None:
+        super().__init__()
+        with stop_annotating():
+            self._values = function.copy(deepcopy=True)
+
+    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> fd.Function:
+        return self._values.copy(deepcopy=True)
 
 
 class Live(fd.Function):
@@ -55,7 +69,9 @@ class Live(fd.Function):
             warn(self.caveat)
         self.refresh()
         if not self._is_taped:
-            self.create_block_variable()
+            block = NewValues(self)
+            get_working_tape().add_block(block)
+            block.add_output(self.create_block_variable())
             self._is_taped = True
         super()._ad_will_add_as_dependency()
 
@@ -155,8 +171,8 @@ class FunctionData:
         with failing_together(self._nodes.comm):
             sample = self._probe.sample(self._exterior)
         found = _readable(as_written(self._exterior.function), DEPTH)
-        numbers = (np.ravel(item.dat.data_ro if is_parameter(item) else item) for item in found)
-        return np.concatenate([sample, *numbers], dtype=float)
+        values = (np.array(item.dat.data_ro if is_parameter(item) else item, float).ravel() for item in found)
+        return np.concatenate([sample, *values])
 
     def _part(self, index: int) -> Array:
         if self._nodes.comm.allreduce(not np.array_equal(self._fingerprint(), self._seen, equal_nan=True), MPI.LOR):
@@ -174,8 +190,11 @@ class FunctionData:
 
 def _readable(item: Any, depth: int) -> Iterator[Any]:
     """The numbers and parameters that a function refers to."""
-    if is_parameter(item) or isinstance(item, float | int) or (isinstance(item, np.ndarray) and item.size == 1):
+    is_short_array = isinstance(item, np.ndarray) and item.size <= BREADTH and item.dtype.kind in "biuf"
+    if is_parameter(item) or is_short_array or isinstance(item, numbers.Real):
         yield item
+        return
+    if str(getattr(item, "__module__", "")).partition(".")[0] in LIBRARIES:
         return
     inside: list[Any] = []
     if inspect.isfunction(item):
@@ -189,7 +208,7 @@ def _readable(item: Any, depth: int) -> Iterator[Any]:
         inside = [item.func, *item.args, *item.keywords.values()]
     elif isinstance(item, dict | list | tuple):
         inside = list(item.values() if isinstance(item, dict) else item)
-    elif not (inspect.ismodule(item) or inspect.isclass(item) or isinstance(item, ufl.classes.Expr)):
+    elif not (inspect.ismodule(item) or inspect.isclass(item)):
         inside = list(getattr(item, "__dict__", {}).values())
     for part in inside[:BREADTH] if depth else ():
         yield from _readable(part, depth - 1)

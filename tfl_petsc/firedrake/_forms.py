@@ -51,6 +51,7 @@ class SplitForm:
         self.values = {term: function for term, function in self._stand_ins.items() if term.argument is None}
         self._held = {term: function for term, function in self._stand_ins.items() if term.argument is not None}
         self._form = ufl.replace(self.expanded, self._stand_ins)
+        self._shown: dict[Any, Array] = {}
 
     @classmethod
     def of(cls, form: Any) -> SplitForm:
@@ -85,11 +86,15 @@ class SplitForm:
             forms[term.operator_data] = self._weights(self._form, term, term.operand) + forms.get(term.operator_data, 0)
         return [(action, form) for action, form in forms.items() if not form.empty()]
 
-    def update_values(self, known: Any = None) -> None:
+    def update_values(self) -> None:
         """Collective."""
         with stop_annotating():
-            for term, function in self.values.items():
-                function.dat.data[:] = term.operator_data.as_function(term.result())
+            for term in self.values:
+                self._show(term, term.result())
+
+    def _show(self, term: Any, result: Array) -> None:
+        if self._shown.get(term) is not result:
+            self.values[term].dat.data[:], self._shown[term] = term.operator_data.as_function(result), result
 
     @cached_property
     def is_affine(self) -> bool:
@@ -155,7 +160,7 @@ class SplitForm:
         for term, function in self.values.items():
             term.require_match(list(self.values))
             if function in needed:
-                function.dat.data[:] = term.operator_data.as_function(results[term])
+                self._show(term, results[term])
         if not self.arguments:
             total = 0.0 if local.empty() else integrated(local)
             for term, weight in pairings:

@@ -25,8 +25,6 @@ from ._mesh_names import belongs_to_a_grid, lend_default_name, mesh_name, with_n
 from ._on_boundary import complete_on_boundary, label_domain
 from ._patch import unexpected_firedrake
 
-# On the topology of a grid's mesh.
-OUTSIDE = "_tfl_petsc_outside"
 # On a grid: its Attachments.
 ATTACHMENTS = "_tfl_petsc_firedrake"
 
@@ -86,7 +84,6 @@ class GridMesh:
         points[...] = points_at(nodes, self.indices).T
         self._version = self.mesh.coordinates.dat.dat_version
         self.selection = Selection(nodes, self.indices)
-        setattr(self.mesh.topology, OUTSIDE, None)
         if nodes.inside is not None:
             marks = fd.Function(self.space)
             marks.dat.data[self.selection.fixed] = 1

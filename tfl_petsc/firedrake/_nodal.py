@@ -54,7 +54,8 @@ class Component:
             return slice(None)
         plain = fd.Function(fd.FunctionSpace(self.mesh, self._part.ufl_element()))
         self._table(plain.dat.data)[...] = np.arange(len(plain.dat.data_ro))[:, None]
-        return np.argsort(self._table(fd.Function(self._part.collapse()).assign(plain).dat.data_ro)[:, 0])
+        # Not assign, which is wrong between such spaces on an extruded mesh.
+        return np.argsort(self._table(fd.Function(self._part.collapse()).interpolate(plain).dat.data_ro)[:, 0])
 
     def _table(self, data: Array) -> Array:
         return data.reshape(-1, self._part.block_size)

@@ -9,9 +9,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives, extract_arguments
-from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset, GradRuleset
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset, GradRuleset, VariableRuleset
 
 from .._arrays import Array
 from ._action import Action
@@ -27,13 +29,16 @@ class Term(fd.AbstractExternalOperator):
     no value of its own, and the form around it applies it.
     """
 
+    _last: tuple[Array, Array, Array] | None = None
+
     @classmethod
     def of(cls, action: Action, *operands: Any, **slots: Any) -> Any:
         """The simplest expression for this term."""
         operand, *data = operands
-        operand = scalar(operand)
-        if is_zero(operand):
-            return operand
+        if is_zero(simplified := scalar(operand)):
+            return simplified
+        # A variable is a mark that others look for, as Irksome does for `lag`.
+        operand = operand if has_type(operand, ufl.classes.Variable) else simplified
         return cls(operand, *data, function_space=action.space, operator_data=action, **slots)
 
     def _ufl_expr_reconstruct_(self, *operands: Any, derivatives: Any = None, argument_slots: Any = None) -> Any:
@@ -43,10 +48,10 @@ class Term(fd.AbstractExternalOperator):
         }
         return self.of(self.operator_data, *operands, **slots)
 
-    @property
+    @cached_property
     def operand(self) -> Any:
         """What the operator is applied to."""
-        return self.ufl_operands[0]
+        return scalar(self.ufl_operands[0])
 
     @cached_property
     def argument(self) -> Any:
@@ -70,7 +75,14 @@ class Term(fd.AbstractExternalOperator):
 
     def result(self) -> Array:
         """Collective. The value, before `Action.as_function`."""
-        return self.operator_data.apply(self.nodal.values())
+        return self._applied(self.nodal.values(), 0.0)
+
+    def _applied(self, values: Array, load: Array | float) -> Array:
+        """The same array as last time if nothing has changed, as for a Jacobian's weights in a Krylov method."""
+        same = self._last is not None and all(map(np.array_equal, (values, load), self._last))
+        if not self.function_space().comm.allreduce(same, MPI.LAND) or self._last is None:
+            self._last = np.array(values), np.array(load), self.operator_data.apply(values) + load
+        return self._last[2]
 
     def add_transposed(self, weights: Array, result: fd.Cofunction) -> None:
         """Collective. Add v -> weights · (the term's `result` for the test function v)."""
@@ -81,7 +93,7 @@ class Term(fd.AbstractExternalOperator):
 
     def changed(self, differentiate: Any) -> Any:
         """The derivative, given that of any expression."""
-        return Variation.of(self.operator_data, differentiate(self.operand))
+        return Variation.of(self.operator_data, differentiate(self.ufl_operands[0]))
 
     def as_function(self) -> fd.Function:
         """Collective."""
@@ -131,11 +143,11 @@ class UFLTerm(Variation):
     def of(cls, action: Action, *operands: Any, **slots: Any) -> Any:
         """With a trial function in it, it is a linear term and a load, which lhs and rhs can part."""
         operand, *data = operands
-        operand = scalar(operand)
-        unknowns = leaves_of(operand, ufl.Argument)
-        if data and (unknowns or is_zero(operand)):
+        simplified = scalar(operand)
+        unknowns = leaves_of(simplified, ufl.Argument)
+        if data and (unknowns or is_zero(simplified)):
             return cls.of(action, operand) + Load.of(action, *data)
-        if unknowns and action.data and not is_zero(ufl.replace(operand, dict.fromkeys(unknowns, 0))):
+        if unknowns and action.data and not is_zero(ufl.replace(simplified, dict.fromkeys(unknowns, 0))):
             # Neither of the parts that lhs and rhs make of such an operand has the data's boundary values.
             return Variation.of(action, operand)
         return super().of(action, operand, *data, **slots)
@@ -145,9 +157,9 @@ class UFLTerm(Variation):
         if data:
             effect = action.data.effect(*data)
             action.check(values, effect)
-            return action.apply(values) + effect[0]
+            return self._applied(values, effect[0])
         action.check(values, None if action.data else (np.zeros_like(values),) * 2)
-        return action.apply(values)
+        return self._applied(values, 0.0)
 
     def require_match(self, others: list[Term]) -> None:
         """Collective. The check that `result` cannot make once the data are in a term of their own."""
@@ -165,7 +177,7 @@ class UFLTerm(Variation):
 class Load(Term):
     """op u where u is zero in the domain. The operands are the exterior data."""
 
-    @property
+    @cached_property
     def operand(self) -> Any:
         return ufl.zero()
 
@@ -203,7 +215,15 @@ def _gradient(ruleset: Any, term: Term) -> Any:
 @GateauxDerivativeRuleset.process.register(Term)
 def _differentiate(ruleset: Any, term: Term) -> Any:
     """Keeps a Jacobian one Form. UFL's own rule makes a sum of products, which cannot be matrix-free."""
-    return term.changed(ruleset)
+    by_itself = ruleset._process_coefficient(term)
+    return term.changed(ruleset) if is_zero(by_itself) else by_itself
+
+
+@VariableRuleset.process.register(Term)
+def _differentiate_pointwise(ruleset: Any, term: Term) -> Any:
+    if not all(is_zero(ruleset(operand)) for operand in term.ufl_operands):
+        raise ValueError("the operator is not pointwise, so diff cannot pass through it: use derivative")
+    return ruleset.independent_operator(term)
 
 
 @GateauxDerivativeRuleset.process.register(TermGradient)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
@@ -21,7 +20,8 @@ from ._action import Action
 from ._bridge import require_compatible
 from ._expressions import is_zero, leaves_of, scalar
 from ._exterior import ExpressionData, FunctionData, require_known_everywhere
-from ._mesh import OUTSIDE, attached_to
+from ._mesh import attached_to
+from ._mesh_names import belongs_to_a_grid
 from ._nodal import Component
 from ._own_action import NodalAction
 from ._term import UFLTerm
@@ -52,8 +52,7 @@ class UFLOperator:
             self._data: Any = data.function if isinstance(data, Exterior) else data
             if isinstance(self._data, ufl.classes.Expr):
                 _require_pointwise("exterior", self._data, derivatives=True)
-                for index in np.ndindex(self._data.ufl_shape):
-                    require_known_everywhere(scalar(self._data[index]))
+                require_known_everywhere(self._data)
         require_agreement(grid.comm, exterior="a function" if callable(self._data) else self._data)
 
     def __repr__(self) -> str:
@@ -76,7 +75,7 @@ class UFLOperator:
         action = self._action(self._space_of(operand, u), index if getattr(self._data, "ufl_shape", ()) else ())
         if action.data and any(leaf.number() == 0 for leaf in extract_type(operand, ufl.Argument)):
             raise TypeError("with exterior data the operator is not linear, so it cannot be applied to a test function")
-        return UFLTerm.of(action, operand, *(action.data.operands if action.data else ()))
+        return UFLTerm.of(action, u[index], *(action.data.operands if action.data else ()))
 
     def _space_of(self, operand: Any, whole: Any) -> WithGeometry:
         """The largest of the spaces that the operand's functions are in."""
@@ -88,7 +87,7 @@ class UFLOperator:
             raise ValueError(f"u must be on one mesh, but is on {len(meshes)}: interpolate it into a Function first")
         (mesh,) = meshes
         space = max((part.space for part in parts), key=lambda space: space.dim(), default=None)
-        is_a_grids = hasattr(mesh.topology, OUTSIDE)
+        is_a_grids = belongs_to_a_grid(mesh.topology.name)
         if is_a_grids:
             space = space or fd.FunctionSpace(mesh, "CG", 1)
         elif space is None:
