@@ -1,4 +1,4 @@
-"""Every demo at a small size. Those that need Firedrake are in test_firedrake_programs.py."""
+"""Every demo at a small size. Those on the grid's own Firedrake space are in test_firedrake_programs.py."""
 
 import re
 import signal
@@ -21,6 +21,7 @@ RUNS = [
     ("obstacle --cells 16", r"area of contact \S+"),
     ("exit_time --cells 16", r"longest.*"),
     pytest.param("eigenproblem --cells 64", r"eigenvalue 1: 1.15\d+", marks=pytest.mark.newer_petsc),
+    pytest.param("firedrake_gmsh --cells 16", r"error: \S+e-0[3-9] in u.*", marks=pytest.mark.newer_petsc),
 ]
 
 
