@@ -78,13 +78,15 @@ def test_a_linear_source_gives_the_finite_difference_solution(cells, domain, ext
 
 
 @pytest.mark.ranks(1, 2)
-def test_a_bilinear_form_with_two_operators():
+@pytest.mark.parametrize("restrict", [False, True])
+def test_a_bilinear_form_with_two_operators(restrict):
     grid = tfl.Grid(BOX[:2], 8)
     ops, V = [tfl.TemperedLaplacian(grid, alpha, 0.5) for alpha in (0.5, 1.5)], tfd.function_space(grid)
     first, second = map(tfd.UFLOperator, ops)
     u, w, v = fd.Function(V), fd.TrialFunction(V), fd.TestFunction(V)
     a = first(w) * v * dx + 3 * second(w) * v * dx
-    fd.solve(a == v * dx, u, fd.DirichletBC(V, 2.0, "on_boundary"), solver_parameters=tfd.solver_parameters())
+    condition = fd.DirichletBC(V, 2.0, "on_boundary")
+    fd.solve(a == v * dx, u, condition, solver_parameters=tfd.solver_parameters(), restrict=restrict)
     assert (tfd.from_function(u, grid) - tfl.solve(ops[0] + 3 * ops[1], 1.0, 2.0)).norm("max") < 1e-8
 
 
