@@ -31,8 +31,8 @@ REFINEMENT = {1: 2.0, 2: 2.0, 3: 1.5}
 MOST_GRADING = 3.0
 # A cell is not resolved if its nodes are closer than this many spacings.
 UNRESOLVED = 0.5
-# Measured, with the operator's plans: a part for the grid, and one for each basis function of a cell.
-BYTES_FOR_EACH_NODE, BYTES_FOR_EACH_ENTRY = 200, 50
+# A part for the grid, and one for each basis function of a cell. Together they match a solve with linear elements.
+BYTES_FOR_EACH_NODE, BYTES_FOR_EACH_ENTRY = 300, 70
 # On a grid: its Covering of each mesh, and the space that it was made for.
 COVERINGS, MADE_FOR = "_tfl_petsc_coverings", "_tfl_petsc_made_for"
 

@@ -22,6 +22,7 @@ from ._symbol import second_difference
 # The entries this many nodes out give the symbol at short waves.
 WINDOW = 12
 ANGLES = np.array([0, np.pi / 2, np.pi])
+# The power of the ratio's variation by which the share falls; chosen by trial on the disc.
 SOFTENING = 2.0
 
 

@@ -28,8 +28,8 @@ from ._transfer import interpolated, sample_shifts
 NEARLY_CONSTANT = 1e-3
 # In spacings: how far outside the boundary the exterior data are taken, in case they jump on it.
 NUDGE = 1e-5
+# The wavenumber of a linear element's roughest function along an axis, times its length.
 ROUGHEST = 3.0
-JUMP_COST = 1.0
 
 
 class WeakOperator:
@@ -208,7 +208,7 @@ class WeakOperator:
     def jump_cost(self) -> float:
         """About what a jump of 1 on the boundary adds to the form, for each unit of area."""
         h = min(self.nodes.spacing)
-        return JUMP_COST * h * float(self.symbol(np.array([1 / h]))[0])
+        return h * float(self.symbol(np.array([1 / h]))[0])
 
     def diagonal(self) -> PETSc.Vec:
         """A new Vec near the diagonal of K: each basis function is taken as a wave."""
