@@ -17,7 +17,7 @@ def unexpected_firedrake(finding: str) -> RuntimeError:
     return RuntimeError(
         f"the grid's own space relies on Firedrake's internals, and in Firedrake {metadata.version('firedrake')} "
         f"{finding}. It is tested with Firedrake {TESTED_WITH}: install that, or use a mesh of your own with "
-        "covering_grid, which does not rely on them."
+        "covering_grid, which does not use this."
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._arrays import Array
+from ..layout import Box
 from ..redistribution import Messages
 from .shared_memory import shared_bytes
 from .sweeps import aligned
@@ -31,7 +32,7 @@ class _Buffer:
 
     def messages(self, dtype: np.dtype[Any]) -> Messages:
         """For Alltoallw, which unlike Alltoallv sends nothing to ranks that are no partners."""
-        boxes = [(range(*ends),) for ends in itertools.pairwise((*self.starts, self.size))]
+        boxes: list[Box] = [(range(*ends),) for ends in itertools.pairwise((*self.starts, self.size))]
         return Messages((range(self.size),), boxes, self._rank, dtype)
 
 
