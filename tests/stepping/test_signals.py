@@ -1,5 +1,6 @@
 """No signal is lost, and after any interrupt the stepper can go on."""
 
+import gc
 import signal
 from contextlib import contextmanager
 
@@ -109,6 +110,8 @@ def test_a_timer_that_raises_at_any_moment_does_no_harm(name):
     def time_out(number, frame):
         raise TimeoutError
 
+    # Python drops an exception that is raised while it finalises what other tests have left.
+    gc.collect()
     with handled_by(signal.SIGALRM, time_out):
         for delay in delays:
             try:

@@ -6,7 +6,8 @@ Dropped objects wait in a queue on PETSc's own copy of their communicator, which
 from __future__ import annotations
 
 import itertools
-from functools import cache
+from functools import cache, partial
+from operator import attrgetter
 
 from mpi4py import MPI
 
@@ -58,10 +59,10 @@ def remember_communicator(owner: PETSc.Object) -> None:
 
 class _Keeper:
     def __init__(self, context: object) -> None:
-        self.context, self.orphans = context, orphans
+        self.hand_over = partial(orphans.append, context)
 
-    def __del__(self) -> None:
-        self.orphans.append(self.context)
+    # It runs no Python code, inside which a signal handler's exception would be raised and lost.
+    __del__ = property(attrgetter("hand_over"))
 
 
 def outlive(owner: PETSc.Object, context: object, role: str = "context") -> None:
