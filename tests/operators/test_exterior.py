@@ -302,7 +302,9 @@ def test_a_wider_collar_does_no_harm(collar):
     assert np.abs(u.gather() - np.exp(L.grid.axes[0])).max() < 2e-5
 
 
-def test_growth_at_the_kernels_own_rate_against_quadrature():
+# Small data outlast the kernel's underflow. So do any, once a Firedrake kernel has made subnormal numbers zero.
+@pytest.mark.parametrize("smallness", [0, 230, 500])
+def test_growth_at_the_kernels_own_rate_against_quadrature(smallness):
     L = laplacian(box(1, 32), 1.5, 1, order=8)
     x = L.grid.axes[0][[0, 15, 30]]
 
@@ -314,9 +316,9 @@ def test_growth_at_the_kernels_own_rate_against_quadrature():
             integrate.quad(lambda y: onset(y) * (y - x) ** -2.5, *ends, epsabs=0, epsrel=1e-11)[0]
             for ends in ((2, 80), (80, np.inf))
         )
-        return -L.constant * math.exp(x) * (near + far)
+        return -L.constant * math.exp(x - smallness) * (near + far)
 
-    found = effect(L, tfl.Exterior(lambda y: np.exp(y) * onset(y), tolerance=1e-3))
+    found = effect(L, tfl.Exterior(lambda y: np.exp(y - smallness) * onset(y), tolerance=1e-3))
     assert_close(found[[0, 15, 30]], np.array([exact(place) for place in x]), 1e-3)
 
 

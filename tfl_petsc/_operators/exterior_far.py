@@ -40,6 +40,8 @@ UNDEFINED_SLACK = 30.0
 MILD_DOUBLING = 8.0
 # Data this large ended because they overflowed.
 OVERFLOWING = 1e30
+# Past exp(-DEEPEST), entries begin to underflow, though growing data may still make up for them.
+DEEPEST = 600.0
 
 
 def leaving_rate(nodes: Nodes, entries: FarEntries) -> float:
@@ -182,6 +184,8 @@ class FarSum:
         return None
 
     def _add(self, shell: Shell, depth: float, series: _Series) -> Samples:
+        if self.entries.decay * depth > DEEPEST:
+            raise Undefined
         # Once one shell has missed the tolerance, the others need be no better.
         goal = max(series.allowed / 10, series.error / 10, series.pardoned)
         samples = shell.sampled(series.data, series.reference, self.offset, goal, self.tolerance / 10)
